@@ -5,8 +5,8 @@ Run `python benchmarks/robustness.py`. Every solver runs with its defaults.
 
 import argparse
 import functools
+from typing import NamedTuple
 
-import fischer_burmeister
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,43 +18,54 @@ OURS = ["ShiftedSPPA", "SPPA", "ReSNA", "SNFB"]
 PEERS = {"optimistix Newton": "newton", "optimistix LM": "lm"}
 
 
+class Outcome(NamedTuple):
+    """What became of each problem of a family."""
+
+    status: np.ndarray
+    steps: np.ndarray
+    right: np.ndarray  # a true claim of a solution or of infeasibility
+    false: np.ndarray
+
+
 @functools.cache
 def runner(solver, F, width, n):
-    """A compiled map from (data, x0) to x, the claims "solved" and "infeasible", and steps."""
+    """A compiled map from (data, x0) to x, the status, a certificate and the steps."""
 
     def member(problem):
         data, x0 = problem
         if solver in PEERS:
+            import fischer_burmeister
+
             x0 = fischer_burmeister.axis(n, width) if x0 is None else x0
             x, solved, steps = fischer_burmeister.solve(
                 lambda x, data: F(jnp, x, *data), data, x0, width, PEERS[solver], 1e-9, 200
             )
-            return x, solved, jnp.zeros(n), steps
+            return x, jnp.where(solved, sj.Status.SOLVED, sj.Status.STALLED), jnp.zeros(n), steps
         known = {affine: sj.Affine, tensor: sj.Tensor}
         mapping = known[F](*data) if F in known else lambda x: F(jnp, x, *data)
         sol = sj.solve(mapping, sj.Cone([width] * (n // width)), x0, solver=getattr(sj, solver)())
-        return sol.x, sol.success, sol.certificate if F is affine else jnp.zeros(n), sol.steps
+        return sol.x, sol.status, sol.certificate if F is affine else jnp.zeros(n), sol.steps
 
     chunk = 20 if solver in PEERS else None
     return jax.jit(lambda data, x0: sj.map_batch(member, (data, x0), chunk_size=chunk))
 
 
 def judge(family, solver):
-    """Counts of right and of false claims, and the steps of each problem."""
     q = family.data[-1]
     run = runner(solver, family.F, family.width, q.shape[1])
-    x, claimed, certificate, steps = map(np.asarray, run(family.data, family.x0))
+    x, status, certificate, steps = map(np.asarray, run(family.data, family.x0))
+    claimed = status == sj.Status.SOLVED
     size = np.abs(q if family.units is None else q / family.units).max(1)
     true = residuals(family.F, family.data, x, family.width, family.units) < 1e-6 * (1 + size)
     denied = certificate.any(1)
     if family.kind != "infeasible":
-        return np.sum(claimed & true), np.sum(claimed & ~true) + np.sum(denied), steps
+        return Outcome(status, steps, claimed & true, (claimed & ~true) | denied)
     # A certificate d must have d and −Mᵀd in the cone, and qᵀd < 0.
     pairs = certificate, -np.einsum("bij,bi->bj", family.data[0], certificate)
     blocks = np.stack(pairs, axis=1).reshape(len(q), -1, family.width)
     outside = (np.linalg.norm(blocks[..., 1:], axis=2) - blocks[..., 0]).max(1)
     proven = outside < -1e-8 * np.sum(q * certificate, axis=1)
-    return np.sum(denied & proven), np.sum(claimed) + np.sum(denied & ~proven), steps
+    return Outcome(status, steps, denied & proven, claimed | (denied & ~proven))
 
 
 def main():
@@ -70,8 +81,9 @@ def main():
     print("|---" * (len(options.solvers) + 3) + "|")
     for family in families(options.count, options.seed):
         results = [judge(family, solver) for solver in options.solvers]
-        cells = [f"{right} ({false})" if false else f"{right}" for right, false, _ in results]
-        steps = results[0][2]
+        counts = [(each.right.sum(), each.false.sum()) for each in results]
+        cells = [f"{right} ({false})" if false else f"{right}" for right, false in counts]
+        steps = results[0].steps
         row = [family.name, family.kind, *cells, f"{steps.mean():.1f} / {steps.max()}"]
         print("| " + " | ".join(row) + " |", flush=True)
 
