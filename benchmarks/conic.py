@@ -21,7 +21,7 @@ import scs
 from timing import measure
 
 import sppa_jax as sj
-from sppa_jax._linear.host import cache
+from sppa_jax._linear.sparse.host import cache
 
 OBJECTIVE, FEASIBLE = 1e-5, 1e-6
 SCS_SECONDS = 2.0

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 T = TypeVar("T")
@@ -56,6 +57,13 @@ def epsilon(v: Array) -> float:
 
 def all_finite(v: Array) -> Array:
     return jnp.all(jnp.isfinite(v))
+
+
+def is_concrete(value: object) -> bool:
+    """Whether `value` is an array that this process can read."""
+    if isinstance(value, jax.Array) and not isinstance(value, Tracer):
+        return value.is_fully_addressable or value.is_fully_replicated
+    return isinstance(value, np.ndarray | np.generic)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

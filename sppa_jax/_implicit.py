@@ -19,13 +19,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import Vector, all_finite, epsilon
-from ._lanes import chunked, stand_in
+from ._lanes.chunks import chunked, stand_in
 from ._linear import Method, System, block_scales, by_variable, lane_bytes, linearise
 from ._maps import Function, Map
 from ._sets import Geometry
 
 
-class Point(eqx.Module):
+class BasePoint(eqx.Module):
     """Where to differentiate: x and y = F(x) on the central path at `mu`, or at the solution."""
 
     x: Vector
@@ -34,13 +34,15 @@ class Point(eqx.Module):
     mu: Float[Array, ""] | None
 
 
-def attach(F: Map, geometry: Geometry, point: Point, linear: Method) -> tuple[Vector, Vector]:
+def attach(F: Map, geometry: Geometry, point: BasePoint, linear: Method) -> tuple[Vector, Vector]:
     """`point.x` and `point.y`, as differentiable functions of F's data and the set's bounds."""
     return _solution((F, geometry), point, linear=linear)
 
 
 @eqx.filter_custom_jvp
-def _solution(data: tuple[Map, Geometry], point: Point, *, linear: Method) -> tuple[Vector, Vector]:
+def _solution(
+    data: tuple[Map, Geometry], point: BasePoint, *, linear: Method
+) -> tuple[Vector, Vector]:
     return point.x, point.y
 
 
@@ -51,10 +53,12 @@ def _solution_jvp(primals: Any, tangents: Any, *, linear: Method) -> tuple[Any, 
     # Reverse mode keeps only these inputs. Otherwise a `scan` would store, at each of its steps,
     # a guarded copy of the weights that the steps share.
     rule = jax.checkpoint(functools.partial(_guarded_tangents, linear), prevent_cse=False)
-    return (x, y), rule(data, Point(x, y, point.ok, point.mu), data_dot)
+    return (x, y), rule(data, BasePoint(x, y, point.ok, point.mu), data_dot)
 
 
-def _guarded_tangents(linear: Method, data: Any, point: Point, data_dot: Any) -> tuple[Any, Any]:
+def _guarded_tangents(
+    linear: Method, data: Any, point: BasePoint, data_dot: Any
+) -> tuple[Any, Any]:
     """The tangents of x and y, which are zero in a failed lane.
 
     Masking them is not enough: in reverse mode 0 × NaN from that lane's data would reach the
@@ -75,7 +79,7 @@ def _guarded_tangents(linear: Method, data: Any, point: Point, data_dot: Any) ->
         return F(x), geometry.lower, geometry.upper
 
     _, partials = jax.jvp(evaluate, (moving,), (moving_dot,))
-    x_dot, y_dot = _tangents(linear, F, geometry, Point(x, y, ok, mu), pinned, *partials)
+    x_dot, y_dot = _tangents(linear, F, geometry, BasePoint(x, y, ok, mu), pinned, *partials)
     return jnp.where(ok, x_dot, 0), jnp.where(ok, y_dot, 0)
 
 
@@ -83,7 +87,7 @@ def _tangents(
     linear: Method,
     F: Map,
     geometry: Geometry,
-    point: Point,
+    point: BasePoint,
     pinned: Bool[Array, " n"],
     F_dot: Vector,
     lower_dot: Vector,
@@ -101,19 +105,19 @@ def _tangents(
 
     frozen = lax.stop_gradient((F, x, y))
     cost = lane_bytes(F, x, linear)
-    root = chunked(functools.partial(_scale, linear), cost)((*frozen, pinned), geometry.blocks)
-    scaled = geometry.scaled(root), x * root, y / root
+    scale = chunked(functools.partial(_scale, linear), cost)((*frozen, pinned), geometry.blocks)
+    scaled = geometry.scaled(scale), x * scale, y / scale
     D, E = scaled[0].derivative(*_off_axis(*scaled, mu), mu)
-    scale = jnp.where(pinned, 0, 1 / root)
-    system = System(E, D, scale)
-    rhs = -D.mv(F_dot / root)
+    unit = jnp.where(pinned, 0, 1 / scale)
+    system = System(E, D, unit)
+    rhs = -D.mv(F_dot / scale)
     if geometry.bounded:
         by_lower, by_upper = scaled[0].bound_derivative(*scaled[1:], mu)
         carried = by_lower * lower_dot + by_upper * upper_dot
-        rhs += root * carried - D.mv(push(jnp.where(pinned, carried, 0)) / root)
+        rhs += scale * carried - D.mv(push(jnp.where(pinned, carried, 0)) / scale)
 
     cutoff = _cutoff(*lax.stop_gradient((*scaled, mu)))
-    heavy = (*frozen[:2], lax.stop_gradient((E, D, scale)), cutoff)
+    heavy = (*frozen[:2], lax.stop_gradient((E, D, unit)), cutoff)
     solve, transposed = (
         chunked(functools.partial(_least_squares, linear, transpose), cost)
         for transpose in (False, True)
@@ -124,7 +128,7 @@ def _tangents(
         solve=lambda _, b: solve(heavy, b),
         transpose_solve=lambda _, b: transposed(heavy, b),
     )
-    x_dot /= root
+    x_dot /= scale
     return x_dot, push(x_dot) + F_dot
 
 
@@ -148,8 +152,8 @@ def _guard(ok: Bool[Array, ""], tree: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=0)
 def _scale(linear: Method, frozen: tuple[Map, Vector, Vector, Array], blocks: Any) -> Vector:
     F, x, y, pinned = frozen
-    root = block_scales(F, linearise(F, x, linear), blocks, x, y, moving=~pinned)
-    return by_variable(root, blocks)
+    scale = block_scales(F, linearise(F, x, linear), blocks, x, y, moving=~pinned)
+    return by_variable(scale, blocks)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

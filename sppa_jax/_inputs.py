@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._data import as_data, check_shape, float_dtype
-from ._devices import check_shard_map
+from ._batch.devices import check_shard_map
+from ._checks import as_data, check_shape, float_dtype
 from ._maps import Function, Map
 from ._sets import Geometry, Set
 from ._tracing import Traced

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ._arrays import Vector, all_finite, dot, epsilon
-from ._data import as_data, as_matrix, check_shape
+from ._checks import as_data, as_matrix, check_shape
 from ._tracing import Traced
 
 Matrix = Float[Array, "n n"] | BCOO

@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
+
+from ._arrays import is_concrete
 
 T = TypeVar("T")
 
@@ -108,13 +109,6 @@ def describe(result: Any, figure: str, style: str) -> str | None:
         f"{name}(batch {status.shape}: {tally(status)}, steps ≤ {steps.max(initial=0)}, "
         f"{figure} ≤ {value.max(initial=-np.inf):{style}}, x of shape {result.x.shape})"
     )
-
-
-def is_concrete(value: object) -> bool:
-    """Whether `value` is an array that this process can read."""
-    if isinstance(value, jax.Array) and not isinstance(value, Tracer):
-        return value.is_fully_addressable or value.is_fully_replicated
-    return isinstance(value, np.ndarray | np.generic)
 
 
 def tally(status: np.ndarray) -> str:

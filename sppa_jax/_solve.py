@@ -12,12 +12,13 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import select
-from ._implicit import Point, attach
+from ._checks import check_count, check_flag, positive_scalar
+from ._core.driver import Problem, Solver, drive
+from ._implicit import BasePoint, attach
 from ._inputs import normalise
-from ._parameters import check_count, check_flag, positive_scalar
 from ._sets import Set
 from ._solution import Solution, report
-from ._solvers import Problem, ShiftedSPPA, Solver, drive
+from ._solvers import ShiftedSPPA
 
 # The keywords of `solve` that the models pass on.
 OPTIONS = ("solver", "tol", "max_steps", "grad_smoothing", "history", "throw")
@@ -87,17 +88,17 @@ def _solve(
     if x0.size == 0:
         return solution
     if smoothing is None:
-        point = Point(solution.x, solution.y, solution.success, None)
+        point = BasePoint(solution.x, solution.y, solution.success, None)
         x, y = attach(problem.F, problem.geometry, point, problem.linear)
         return dataclasses.replace(solution, x=x, y=y)
 
     # Unless a derivative is taken, nothing below reaches the result and JAX drops it.
     smoothing = jnp.maximum(lax.stop_gradient(smoothing), jnp.finfo(x0.dtype).tiny ** 0.5)
-    central = dataclasses.replace(problem, tol=None, centre=smoothing)
+    central = dataclasses.replace(problem, tol=None, target_mu=smoothing)
     near = drive(ShiftedSPPA(), central, solution.x, ShiftedSPPA.default_steps, history=False)
     # Where the central path has no point, the smoothed rule is applied at the solution itself.
     x, y = select(near.success, (near.x, near.y), (solution.x, solution.y))
-    point = Point(x, y, solution.success, smoothing)
+    point = BasePoint(x, y, solution.success, smoothing)
     x, y = _graft(
         (solution.x, solution.y), attach(problem.F, problem.geometry, point, problem.linear)
     )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from . import conic
-from ._parameters import check_options
+from ._checks import check_options
 from ._solution import SolveWarning, Status
 from ._solvers import InteriorPoint
 from .conic._padding import pad

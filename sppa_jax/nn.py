@@ -14,10 +14,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ._arrays import all_finite, dot
-from ._data import as_data
+from ._checks import as_data, check_count, check_options
 from ._inputs import check_problem
 from ._maps import Affine, Map
-from ._parameters import check_count, check_options
 from ._sets import Set
 from ._solution import Solution
 from ._solve import OPTIONS, solve

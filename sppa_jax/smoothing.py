@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import epsilon
-from ._parameters import check_between
+from ._checks import check_between
 from ._sets import Cone, Product
 from ._sets.lifting import ScalarFunction, lift_smoothly
 

@@ -8,10 +8,14 @@ import sppa_jax
 
 PACKAGE = Path(sppa_jax.__file__).parent
 LAYERS = [
-    "_arrays _capacity _data _lanes _tracing _sets _solution _parameters _maps _saddle smoothing",
+    "_arrays _compat",
+    "_checks _lanes",
+    "_sets _solution _maps _saddle smoothing",
     "_linear",
-    "_pool _solvers",
-    "_inputs _implicit _solve _axes _devices _progress _batch",
+    "_core",
+    "_solvers",
+    "_inputs _implicit _solve",
+    "_batch",
     "__init__",
     "nn contact conic problems",
     "io cvxpy",

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from tools import close
 
-from sppa_jax._linear import host
+from sppa_jax._linear.sparse import host
 from sppa_jax._sets import Blocks
 
 

@@ -17,7 +17,7 @@ from rich.console import Console
 from rich.progress import track
 
 from .. import map_batch, problems, solve
-from .._capacity import lanes_per_pool
+from .._lanes.capacity import lanes_per_pool
 from .._solution import Status
 from .options import SOLVERS
 

@@ -1,8 +1,8 @@
 """The Newton system, for each way of holding a Jacobian. Solvers and derivatives share it."""
 
-from .choice import Method, check_method, lane_bytes, linearise
+from .auto import Method, check_method, lane_bytes, linearise
+from .base import Jacobian, System
 from .scaling import block_scales, by_variable
-from .system import Jacobian, System
 
 __all__ = [
     "Jacobian",

@@ -6,8 +6,8 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, Vector, epsilon
-from .._lanes import lanes_last
-from .system import System
+from .._lanes.chunks import lanes_last
+from .base import System
 
 # Up to this size LAPACK's cost for each call is more than that of the arithmetic.
 _TINY = 8

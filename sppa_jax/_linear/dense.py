@@ -9,10 +9,10 @@ from jax.scipy.linalg import lu_factor, solve_triangular
 from jaxtyping import Array, Float
 
 from .._arrays import Vector, all_finite, dot, epsilon, largest_magnitude
-from .._capacity import factorisation_bytes
-from .._lanes import chunked, unrolled, when
+from .._lanes.capacity import factorisation_bytes
+from .._lanes.chunks import chunked, unrolled, when
+from .base import Jacobian, System
 from .definite import Cholesky, Definite
-from .system import Jacobian, System
 
 _SVD_COST = 20  # in LU factorisations
 
@@ -80,7 +80,7 @@ class Dense(Jacobian):
         return self.psd and system.commuting and system.careful is not True
 
     def _scaled(self, system: System) -> Float[Array, "n n"]:
-        return system.scale[:, None] * self.matrix * system.scale[None, :]
+        return system.unit[:, None] * self.matrix * system.unit[None, :]
 
     def _assemble(self, system: System) -> Float[Array, "n n"]:
         A, n = system.A, len(self.matrix)

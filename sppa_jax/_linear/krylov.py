@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import Vector, all_finite, epsilon, norm
-from .._lanes import when
+from .._lanes.chunks import when
 from .._maps import Map
-from .iteration import Linear, least_norm, minimise_residual
-from .system import Jacobian, System
+from .base import Jacobian, System
+from .gmres import Linear, least_norm, minimise_residual
 
 # The relative residual of a Newton step: as a rule, and when it is to be careful.
 _STEP_TARGET, _CAREFUL_TARGET = 1e-4, 1e-8
@@ -63,8 +63,8 @@ class Krylov(Jacobian):
         That is exact in all that the cones contribute, however ill-conditioned. The multiple is the
         size of the block's rows, because a skew J has no diagonal.
         """
-        A, B, scale = system.A, system.B, system.scale
-        size = A.blocks.mean(scale * self.largest_terms(scale))
+        A, B, unit = system.A, system.B, system.unit
+        size = A.blocks.mean(unit * self.largest_terms(unit))
         size = jnp.where(size > 0, size, 1)
         if system.commuting:
             return A.map(lambda a, b: 1 / (a + size * b), B).mv

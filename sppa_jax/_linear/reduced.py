@@ -14,13 +14,13 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
 from .._arrays import Vector, dot, epsilon, largest_magnitude
-from .._capacity import factorisation_bytes
-from .._lanes import chunked, when
+from .._lanes.capacity import factorisation_bytes
+from .._lanes.chunks import chunked, when
 from .._saddle import Saddle
 from .._sets import BlockDiagonal, Blocks
+from .base import Jacobian, System
 from .definite import lower_factor
 from .dense import Dense
-from .system import Jacobian, System
 
 
 class Reduced(Jacobian):
@@ -50,9 +50,9 @@ class Reduced(Jacobian):
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
         if not system.commuting or system.careful is True or self.F.A.size == 0:
             return _whole(self.F).factorise(system)
-        P, A, eps = self.F.P, self.F.A, epsilon(system.scale)
+        P, A, eps = self.F.P, self.F.A, epsilon(system.unit)
         n = A.shape[1]
-        primal, dual = jnp.split(system.scale, [n])
+        primal, dual = jnp.split(system.unit, [n])
         # Single rows and cones are kept apart, since rows of one kind are quick to weigh.
         sizes = system.A.blocks.sizes
         first = next((i for i, size in enumerate(sizes) if size > 1), len(sizes))

@@ -7,10 +7,10 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from .._arrays import PerBlock, Vector, epsilon
-from .._lanes import when
+from .._lanes.chunks import when
 from .._maps import Map
 from .._sets import Blocks
-from .system import Jacobian
+from .base import Jacobian
 
 _Terms = Callable[[Vector], Vector]  # as `Jacobian.largest_terms`
 
@@ -27,59 +27,61 @@ def block_scales(
     if F._scales is not None:
         return F._scales
     offset = F._offset(x, y, jacobian.mv(x))
-    root = jnp.sqrt(blocks.mean(jacobian.diagonal()))
+    scale = jnp.sqrt(blocks.mean(jacobian.diagonal()))
     if F._psd:
-        return _from_values(root, blocks, offset)
+        return _from_values(scale, blocks, offset)
 
     def terms(v: Vector) -> Vector:
         return jacobian.largest_terms(jnp.where(moving, v, 0))
 
-    root = when(jnp.any(root == 0), lambda: _without_diagonal(root, terms, blocks, offset), root)
-    return _ruiz(root, terms, blocks, sweeps=2)
+    scale = when(
+        jnp.any(scale == 0), lambda: _without_diagonal(scale, terms, blocks, offset), scale
+    )
+    return _ruiz(scale, terms, blocks, sweeps=2)
 
 
-def by_variable(root: PerBlock, blocks: Blocks) -> Vector:
+def by_variable(scale: PerBlock, blocks: Blocks) -> Vector:
     """√α for each variable, with 1 where its block has no scale."""
-    return blocks.spread(jnp.where(root > 0, root, 1))
+    return blocks.spread(jnp.where(scale > 0, scale, 1))
 
 
-def _ruiz(root: PerBlock, terms: _Terms, blocks: Blocks, sweeps: int) -> PerBlock:
-    def sweep(_: int, root: PerBlock) -> PerBlock:
-        rows = _row_sizes(root, terms, blocks)
-        return jnp.where(rows > 0, jnp.sqrt(root) * jnp.sqrt(rows), root)
+def _ruiz(scale: PerBlock, terms: _Terms, blocks: Blocks, sweeps: int) -> PerBlock:
+    def sweep(_: int, scale: PerBlock) -> PerBlock:
+        rows = _row_sizes(scale, terms, blocks)
+        return jnp.where(rows > 0, jnp.sqrt(scale) * jnp.sqrt(rows), scale)
 
-    return lax.fori_loop(0, sweeps, sweep, root)
+    return lax.fori_loop(0, sweeps, sweep, scale)
 
 
-def _row_sizes(root: PerBlock, terms: _Terms, blocks: Blocks) -> PerBlock:
+def _row_sizes(scale: PerBlock, terms: _Terms, blocks: Blocks) -> PerBlock:
     """The typical largest entry of each block's rows, with the columns of known scale scaled."""
-    columns = blocks.spread(jnp.where(root > 0, 1 / root, 0))
+    columns = blocks.spread(jnp.where(scale > 0, 1 / scale, 0))
     return blocks.mean(terms(columns))
 
 
-def _from_values(root: PerBlock, blocks: Blocks, y: Vector) -> PerBlock:
+def _from_values(scale: PerBlock, blocks: Blocks, y: Vector) -> PerBlock:
     """Fill in the missing scales so that those blocks of y are as large as the others."""
     size = blocks.norm1(y)
-    known = (root > 0) & (size > 0)
-    typical = jnp.min(jnp.where(known, size / root, jnp.inf))
+    known = (scale > 0) & (size > 0)
+    typical = jnp.min(jnp.where(known, size / scale, jnp.inf))
     typical = jnp.where(jnp.any(known), typical, jnp.sqrt(jnp.max(size)))
-    return jnp.where(root > 0, root, jnp.where(size > 0, size / typical, 0))
+    return jnp.where(scale > 0, scale, jnp.where(size > 0, size / typical, 0))
 
 
-def _without_diagonal(root: PerBlock, terms: _Terms, blocks: Blocks, y: Vector) -> PerBlock:
+def _without_diagonal(scale: PerBlock, terms: _Terms, blocks: Blocks, y: Vector) -> PerBlock:
     """Scales for blocks whose diagonal is zero, as in the optimality conditions of a program."""
 
-    def inherit(_: int, root: PerBlock) -> PerBlock:
-        return jnp.where(root > 0, root, _row_sizes(root, terms, blocks))
+    def inherit(_: int, scale: PerBlock) -> PerBlock:
+        return jnp.where(scale > 0, scale, _row_sizes(scale, terms, blocks))
 
     # A block takes its scale from the blocks that it is coupled to. If none has one, the offset
     # gives the scales up to a common factor, which the matrix then settles. Entries of the offset
     # that may be mere rounding would give wild scales, and are left out.
-    root = lax.fori_loop(0, 2, inherit, root)
-    plain = blocks.spread(_ruiz(jnp.ones_like(root), terms, blocks, sweeps=4))
-    dust = jnp.abs(y) / plain < epsilon(y) ** 0.5 * jnp.max(jnp.abs(y) / plain)
-    guess = _from_values(root, blocks, jnp.where(dust, 0, y))
-    gain = jnp.where((root == 0) & (guess > 0), _row_sizes(guess, terms, blocks) / guess, 0)
+    scale = lax.fori_loop(0, 2, inherit, scale)
+    plain = blocks.spread(_ruiz(jnp.ones_like(scale), terms, blocks, sweeps=4))
+    roundoff = jnp.abs(y) / plain < epsilon(y) ** 0.5 * jnp.max(jnp.abs(y) / plain)
+    guess = _from_values(scale, blocks, jnp.where(roundoff, 0, y))
+    gain = jnp.where((scale == 0) & (guess > 0), _row_sizes(guess, terms, blocks) / guess, 0)
     count = jnp.maximum(jnp.sum(gain > 0), 1).astype(y.dtype)
     factor = jnp.exp(jnp.sum(jnp.log(jnp.where(gain > 0, gain, 1))) / (2 * count))
-    return lax.fori_loop(0, 2, inherit, jnp.where(root > 0, root, guess * factor))
+    return lax.fori_loop(0, 2, inherit, jnp.where(scale > 0, scale, guess * factor))

@@ -11,7 +11,7 @@ from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._data import as_data
+from .._checks import as_data
 from .blocks import Blocks
 from .geometry import Geometry, Set
 

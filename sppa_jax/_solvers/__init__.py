@@ -1,21 +1,8 @@
-"""The driver, and one module for each method."""
+"""The methods: one module or folder for each."""
 
-from .driver import Problem, Solver, drive
 from .homotopy import Homotopy
 from .interior import InteriorPoint
-from .resna import ReSNA
+from .paper import SNFB, SPPA, ReSNA
 from .shifted import ShiftedSPPA
-from .snfb import SNFB
-from .sppa import SPPA
 
-__all__ = [
-    "SNFB",
-    "SPPA",
-    "Homotopy",
-    "InteriorPoint",
-    "Problem",
-    "ReSNA",
-    "ShiftedSPPA",
-    "Solver",
-    "drive",
-]
+__all__ = ["SNFB", "SPPA", "Homotopy", "InteriorPoint", "ReSNA", "ShiftedSPPA"]

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import Count, Scalar, Vector, all_finite, epsilon, norm, select
+from .._core.driver import RUNNING, Problem, Solver, State, Verdict
 from .._linear import Jacobian, System
 from .._solution import Status
 from . import recovery
-from .driver import RUNNING, Problem, Solver, State, Verdict
 from .shifted import ShiftedSPPA, ShiftedWork
 
 _DEFAULT = ShiftedSPPA()
@@ -57,7 +57,7 @@ class _State(State):
     corrections: Count
     curves: Count  # how many have been begun
     x0: Vector
-    root: Vector
+    scale: Vector
     size: Scalar
 
 
@@ -75,7 +75,7 @@ class Homotopy(Solver[_State, ShiftedWork]):
         _, work = _DEFAULT.examine(problem, _DEFAULT.init(problem, x, y))
         size = jnp.where(jnp.isfinite(work.data.largest), work.data.largest, 1)
         curve, none = _curve_from(x), jnp.int32(0)
-        return _State(x, y, curve.s, curve, none, none, x, work.root, size)
+        return _State(x, y, curve.s, curve, none, none, x, work.scale, size)
 
     def examine(self, problem: Problem, state: _State) -> tuple[Verdict, ShiftedWork]:
         verdict, work = _DEFAULT.examine(problem, _DEFAULT.init(problem, state.x, state.y))
@@ -91,15 +91,15 @@ class Homotopy(Solver[_State, ShiftedWork]):
         ended = (state.curves == 0) | diverged | stuck | (s < eps**1.5)
 
         # Each anchor is a pseudo-random point near the start, on the whole nearer than the last.
-        geometry = problem.geometry.scaled(state.root)
+        geometry = problem.geometry.scaled(state.scale)
         spread = state.size * 0.3 ** state.curves.astype(x.dtype)
         offset = recovery.starting_point(recovery.FIRST_SCATTERED + state.curves, geometry, spread)
-        fresh = _curve_from(geometry.project(state.x0 * state.root + offset))
+        fresh = _curve_from(geometry.project(state.x0 * state.scale + offset))
         x, s, curve = select(ended, (fresh.x, fresh.s, fresh), (x, s, curve))
         return dataclasses.replace(
             state,
-            x=x / state.root,
-            y=problem.F(x / state.root),
+            x=x / state.scale,
+            y=problem.F(x / state.scale),
             s=s,
             curve=curve,
             corrections=jnp.where(ended, 0, corrections),
@@ -118,7 +118,7 @@ def _follow(
     """Correct the iterate, step along the curve if it is on it, or retry with a shorter step."""
     old = state.curve
     correction, tangent, distance, cosine = _linearise(problem, state, jacobian)
-    x, s = correction.apply(state.x * state.root, state.s, 1)
+    x, s = correction.apply(state.x * state.scale, state.s, 1)
     # A sharp turn may be a jump to another stretch of the curve, which runs the other way.
     first = old.length == 0
     near = first | ((distance < _OFF_CURVE) & (cosine > 0.8))
@@ -137,8 +137,8 @@ def _linearise(
     problem: Problem, state: _State, jacobian: Jacobian
 ) -> tuple[_Move, _Move, Scalar, Scalar]:
     """The shortest Newton step, the unit tangent, the step's length and the cosine of the turn."""
-    root, s, last = state.root, state.s, state.curve.tangent
-    geometry, x, y = problem.geometry.scaled(root), state.x * root, state.y / root
+    scale, s, last = state.scale, state.s, state.curve.tangent
+    geometry, x, y = problem.geometry.scaled(scale), state.x * scale, state.y / scale
     # The sign of an equation is arbitrary, so a pull on its variable can make the curve diverge.
     # But without it the equations must determine those variables. Curves try both in turn.
     pull = jnp.asarray(~geometry.free | (state.curves % 2 == 0), x.dtype)
@@ -150,10 +150,10 @@ def _linearise(
     G, slope = jax.jvp(lambda s: geometry.natural_map(x, *perturbed(s)), (s,), (s,))
     D, E = geometry.derivative(x, shifted, mu)
     A = E.map(lambda e, d: e + s / (1 + s) * geometry.blocks.head(pull) * d, D)
-    solve = jacobian.factorise(System(A, D.map(lambda d: d / (1 + s)), 1 / root))
+    solve = jacobian.factorise(System(A, D.map(lambda d: d / (1 + s)), 1 / scale))
 
     def move(dx: Vector, ds: int) -> _Move:
-        dy = (jacobian.mv(dx / root) / root + s * pull * dx) / (1 + s) + ds * drift
+        dy = (jacobian.mv(dx / scale) / scale + s * pull * dx) / (1 + s) + ds * drift
         return _Move(dx, jnp.full_like(s, ds), dx - dy)
 
     # This weight is the reciprocal of the smoothed distance from P's argument to a kink.

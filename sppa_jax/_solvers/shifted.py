@@ -12,36 +12,37 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._arrays import PerBlock, Scalar, Vector, all_finite, epsilon, norm
-from .._lanes import when
+from .._core import accuracy
+from .._core.certificate import Ray, is_far
+from .._core.driver import RUNNING, Problem, Solver, State, Verdict
+from .._core.search import backtrack, ever_shorter
+from .._lanes.chunks import when
 from .._linear import Jacobian, System, block_scales, by_variable
 from .._sets import Geometry
 from .._solution import Status
-from . import accuracy, recovery
-from .certificate import Ray, is_far
-from .driver import RUNNING, Problem, Solver, State, Verdict
-from .search import backtrack, ever_shorter
+from . import recovery
 
 _EXPLOSION = 100  # the most that one step may multiply the size of F by
 
 
 class ShiftedState(State):
-    root: PerBlock  # √α; 0 where no scale is known yet
-    data: accuracy.Data  # as last measured
+    scale: PerBlock  # √α; 0 where no scale is known yet
+    data: accuracy.DataNorms  # as last measured
     mu: Scalar
     reference: Scalar  # the decaying maximum that the line search must stay below
     attempt: Int[Array, ""]
     first: Scalar  # the attempt's first residual; infinite before its first step
     record: Scalar  # the residual at its last progress
     idle: Scalar  # steps since then
-    reach: Scalar  # the size of the data at the start of the solve
+    data_norm: Scalar  # the size of the data at the start of the solve
 
 
 class ShiftedWork(NamedTuple):
     """The iterate in scaled variables, as the test of success saw it."""
 
     jacobian: Jacobian
-    block_root: PerBlock
-    root: Vector
+    block_scale: PerBlock
+    scale: Vector
     geometry: Geometry
     x: Vector
     y: Vector
@@ -49,7 +50,7 @@ class ShiftedWork(NamedTuple):
     unsettled: Bool[Array, " n"]  # the blocks whose residual is more than rounding
     terms: PerBlock
     noise: PerBlock
-    data: accuracy.Data
+    data: accuracy.DataNorms
     resolved: Bool[Array, ""]
 
 
@@ -74,36 +75,36 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
     default_steps: ClassVar[int] = 600
 
     def init(self, problem: Problem, x: Vector, y: Vector) -> ShiftedState:
-        root = jnp.zeros(problem.geometry.blocks.count, x.dtype)
+        scale = jnp.zeros(problem.geometry.blocks.count, x.dtype)
         zero, inf = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
-        data = accuracy.Data(root, zero, zero)
+        data = accuracy.DataNorms(scale, zero, zero)
         if problem.F.affine:
-            root = _scales(problem, problem.jacobian(x), x, y)
-            factor = by_variable(root, problem.geometry.blocks)
+            scale = _scales(problem, problem.jacobian(x), x, y)
+            factor = by_variable(scale, problem.geometry.blocks)
             offset = problem.F._offset(x, y, y) / factor
-            data = accuracy.Data.of(problem.geometry.scaled(factor), offset)
-        return ShiftedState(x, y, root, data, inf, zero, jnp.int32(0), inf, inf, zero, zero)
+            data = accuracy.DataNorms.of(problem.geometry.scaled(factor), offset)
+        return ShiftedState(x, y, scale, data, inf, zero, jnp.int32(0), inf, inf, zero, zero)
 
     def examine(self, problem: Problem, state: ShiftedState) -> tuple[Verdict, ShiftedWork]:
         F, blocks = problem.F, problem.geometry.blocks
         jacobian = problem.jacobian(state.x)
-        block_root = state.root if F.affine else _rescale(problem, state, jacobian)
-        root = by_variable(block_root, blocks)
-        geometry, x, y = problem.geometry.scaled(root), state.x * root, state.y / root
-        offset = F._offset(state.x, state.y, jacobian.mv(state.x)) / root
-        data = state.data if F.affine else accuracy.Data.of(geometry, offset)
+        block_scale = state.scale if F.affine else _rescale(problem, state, jacobian)
+        scale = by_variable(block_scale, blocks)
+        geometry, x, y = problem.geometry.scaled(scale), state.x * scale, state.y / scale
+        offset = F._offset(state.x, state.y, jacobian.mv(state.x)) / scale
+        data = state.data if F.affine else accuracy.DataNorms.of(geometry, offset)
 
-        natural = geometry.natural_map(x, y, problem.centre)
+        natural = geometry.natural_map(x, y, problem.target_mu)
         error = blocks.norm1(natural)
         if problem.tol is None:
             # A free variable is no term of its own residual, and its scale may be a poor guess.
             counted = ~geometry.free | (F._scales is not None)
-            terms = accuracy.term_sizes(jacobian, geometry, state.x, root, counted)
+            terms = accuracy.term_sizes(jacobian, geometry, state.x, scale, counted)
         else:
             terms = blocks.sum(jnp.abs(x) + jnp.abs(y - offset))  # cheaper, and only steers μ
         noise = accuracy.rounding(geometry, x, y, terms)
-        if problem.centre is not None:
-            data = data._replace(largest=data.largest + problem.centre)
+        if problem.target_mu is not None:
+            data = data._replace(largest=data.largest + problem.target_mu)
         eligible = resolved = accuracy.is_resolved(x, data)
         if problem.tol is None:
             allowed = accuracy.allowance(terms, noise, data)
@@ -115,8 +116,8 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
         if F.affine:
 
             def certify() -> tuple[Array, Vector]:
-                ray = Ray.along(x, jacobian, offset, geometry, root)
-                return ray.proves(data, ~resolved | (state.attempt > 2)), ray.certificate(root)
+                ray = Ray.along(x, jacobian, offset, geometry, scale)
+                return ray.proves(data, ~resolved | (state.attempt > 2)), ray.certificate(scale)
 
             nothing = jnp.array(False), jnp.zeros_like(x)
             proven, certificate = when(is_far(x, data), certify, nothing)
@@ -125,8 +126,8 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
         unsettled = blocks.spread((error > noise) | jnp.all(error <= noise))
         work = ShiftedWork(
             jacobian,
-            block_root,
-            root,
+            block_scale,
+            scale,
             geometry,
             x,
             y,
@@ -145,8 +146,8 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
         return self.advance(problem, state, work, newton, solve)
 
     def admits(self, problem: Problem, state: ShiftedState) -> Bool[Array, ""]:
-        root = by_variable(state.root, problem.geometry.blocks)
-        return accuracy.is_resolved(state.x * root, state.data)
+        scale = by_variable(state.scale, problem.geometry.blocks)
+        return accuracy.is_resolved(state.x * scale, state.data)
 
     def prepare(self, problem: Problem, state: ShiftedState, work: ShiftedWork) -> Newton:
         """Choose μ and δ, and linearise the smoothed equation."""
@@ -160,17 +161,22 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
         sizes = jnp.maximum(blocks.norm1(work.x), work.data.by_block)
         size = norm(jnp.where(blocks.head(work.unsettled), sizes, 0))
         relative = jnp.minimum(1, residual / size)
-        mu = plan.smoothing * residual * relative**plan.haste / (blocks.count + plan.spare) ** 0.5
+        mu = (
+            plan.smoothing
+            * residual
+            * relative**plan.mu_exponent
+            / (blocks.count + plan.extra_blocks) ** 0.5
+        )
         mu = jnp.maximum(jnp.minimum(mu, state.mu) if problem.F.affine else mu, least)
         mu = jnp.maximum(mu, jnp.where(plan.descent > 0, plan.descent * state.mu, 0))
-        mu = mu if problem.centre is None else jnp.hypot(mu, problem.centre)
+        mu = mu if problem.target_mu is None else jnp.hypot(mu, problem.target_mu)
         proximal = jnp.maximum(plan.proximal * relative, eps**0.8)
 
         D, E = geometry.derivative(work.x, work.y, mu)
         A = E.map(lambda e, d: e + proximal * d, D)
         # Slow progress may be due to a false promise of symmetry.
         careful = (state.attempt > 0) | (problem.F._psd & (state.idle >= 3))
-        system = System(A, D, 1 / work.root, careful)
+        system = System(A, D, 1 / work.scale, careful)
         return Newton(system, geometry.natural_map(work.x, work.y, mu), mu, residual, relative)
 
     def advance(
@@ -182,10 +188,10 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
         solve: Callable[[Vector], Vector],
     ) -> ShiftedState:
         """Search along the Newton direction, or start the next attempt if this one is stuck."""
-        geometry, blocks, root = work.geometry, work.geometry.blocks, work.root
+        geometry, blocks, scale = work.geometry, work.geometry.blocks, work.scale
         plan = recovery.constants(state.attempt, work.x)
-        dx = solve(jnp.where(problem.wanted, -newton.phi, 0)) / root
-        if problem.centre is None:
+        dx = solve(jnp.where(problem.active, -newton.phi, 0)) / scale
+        if problem.target_mu is None:
             bound = jnp.where(state.y > 0, problem.geometry.lower, problem.geometry.upper)
             bound = jnp.where(geometry.interval_variables, bound, 0)
             dx = jnp.where(accuracy.is_resting(newton.system.B), bound - state.x, dx)
@@ -197,13 +203,13 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
         standing = jnp.maximum(residual, floor)
         progressed = standing < 0.8 * state.record
         idle = jnp.where(progressed, 0, state.idle + 1)
-        restart = problem.wanted & ((idle >= plan.patience) | ~all_finite(dx))
-        reach = jnp.where(state.reach > 0, state.reach, work.data.largest)
-        reach = jnp.where(jnp.isfinite(reach), reach, 0)
+        restart = problem.active & ((idle >= plan.patience) | ~all_finite(dx))
+        data_norm = jnp.where(state.data_norm > 0, state.data_norm, work.data.largest)
+        data_norm = jnp.where(jnp.isfinite(data_norm), data_norm, 0)
 
         def next_start() -> Vector:
-            size = jnp.where(reach > 0, reach, 1)
-            fresh = recovery.starting_point(state.attempt + 1, geometry, size) / root
+            size = jnp.where(data_norm > 0, data_norm, 1)
+            fresh = recovery.starting_point(state.attempt + 1, geometry, size) / scale
             near = (newton.relative < 1e-3) & all_finite(dx)
             resumes = recovery.constants(state.attempt + 1, size).resumes > 0
             return jnp.where(resumes & near, state.x, fresh)
@@ -214,49 +220,51 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
             counted = jnp.where(blocks.spread(blocks.norm1(phi) <= work.noise), 0, phi)
             return residual * jnp.sqrt(jnp.sum(jnp.square(counted / residual)))
 
-        leniency = jnp.where(jnp.isfinite(state.first), 1, plan.leniency)
-        reference = jnp.maximum(leniency * merit(newton.phi), state.reference)
-        extent = jnp.sum(jnp.abs(work.x) + jnp.abs(work.y)) + reach
+        slack = jnp.where(jnp.isfinite(state.first), 1, plan.slack)
+        reference = jnp.maximum(slack * merit(newton.phi), state.reference)
+        extent = jnp.sum(jnp.abs(work.x) + jnp.abs(work.y)) + data_norm
 
         def trial(length: Scalar) -> tuple[Array, tuple[Vector, Vector]]:
             x = start + length * move
             y = problem.F(x)
-            value = merit(geometry.natural_map(x * root, y / root, newton.mu))
+            value = merit(geometry.natural_map(x * scale, y / scale, newton.mu))
             lower = all_finite(y) & (value <= 1.001 * reference)
             if not problem.F.affine:
                 # The residual is blind to an F that explodes into the cone, as exp(x) can.
-                lower &= jnp.sum(jnp.abs(y / root)) <= _EXPLOSION * extent
-            return lower | restart | jnp.logical_not(problem.wanted), (x, y)
+                lower &= jnp.sum(jnp.abs(y / scale)) <= _EXPLOSION * extent
+            return lower | restart | jnp.logical_not(problem.active), (x, y)
 
         found, (x, y) = backtrack(trial, ever_shorter, 20, dx.dtype)
         # An x that grows steadily may be on its way to a certificate, so the attempt waits for it.
-        fleeing = problem.F.affine & found & work.resolved & (newton.relative < 1e-2)
-        fleeing &= jnp.sum(jnp.abs(x * root)) > 1.5 * jnp.sum(jnp.abs(work.x))
+        diverging = problem.F.affine & found & work.resolved & (newton.relative < 1e-2)
+        diverging &= jnp.sum(jnp.abs(x * scale)) > 1.5 * jnp.sum(jnp.abs(work.x))
         descending = (plan.descent > 0) & (newton.mu > residual)
         return ShiftedState(
             x=jnp.where(found, x, state.x),
             y=jnp.where(found, y, state.y),
-            root=work.block_root,
+            scale=work.block_scale,
             data=state.data if problem.F.affine else work.data,
-            mu=jnp.where(restart, recovery.first_mu(state.attempt + 1, geometry, reach), newton.mu),
-            reference=jnp.where(restart, 0, plan.memory * reference),
+            mu=jnp.where(
+                restart, recovery.first_mu(state.attempt + 1, geometry, data_norm), newton.mu
+            ),
+            reference=jnp.where(restart, 0, plan.decay * reference),
             attempt=state.attempt + restart.astype(jnp.int32),
             first=jnp.where(restart, jnp.inf, first),
             record=jnp.where(restart, jnp.inf, jnp.where(progressed, standing, state.record)),
-            idle=jnp.where(restart, 0, idle - (fleeing | descending).astype(idle.dtype)),
-            reach=reach,
+            idle=jnp.where(restart, 0, idle - (diverging | descending).astype(idle.dtype)),
+            data_norm=data_norm,
         )
 
 
 def _scales(problem: Problem, jacobian: Jacobian, x: Vector, y: Vector) -> PerBlock:
     """√α for each block. A variable with a constant F takes it from the bound it heads for."""
     geometry, blocks = problem.geometry, problem.geometry.blocks
-    root = block_scales(problem.F, jacobian, blocks, x, y)
+    scale = block_scales(problem.F, jacobian, blocks, x, y)
     if not geometry.bounded:
-        return root
+        return scale
     own = jnp.sqrt(jnp.abs(y)) / jnp.sqrt(jnp.abs(jnp.where(y > 0, geometry.lower, geometry.upper)))
     constant = (jacobian.largest_terms(jnp.ones_like(x)) == 0) & (own > 0) & jnp.isfinite(own)
-    return jnp.where(blocks.head(constant), blocks.head(own), root)
+    return jnp.where(blocks.head(constant), blocks.head(own), scale)
 
 
 def _rescale(problem: Problem, state: ShiftedState, jacobian: Jacobian) -> PerBlock:
@@ -266,6 +274,6 @@ def _rescale(problem: Problem, state: ShiftedState, jacobian: Jacobian) -> PerBl
     """
     target = _scales(problem, jacobian, state.x, state.y)
     known = (target > 0) & jnp.isfinite(target)
-    blend = (state.root > 0) & jnp.isfinite(state.first)
-    moved = jnp.where(blend, jnp.sqrt(state.root) * jnp.sqrt(target), target)
-    return jnp.where(known, jnp.clip(moved, target / 10, target * 10), state.root)
+    blend = (state.scale > 0) & jnp.isfinite(state.first)
+    moved = jnp.where(blend, jnp.sqrt(state.scale) * jnp.sqrt(target), target)
+    return jnp.where(known, jnp.clip(moved, target / 10, target * 10), state.scale)

@@ -11,10 +11,9 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
-from .._arrays import all_finite
-from .._capacity import factorisation_bytes
-from .._lanes import chunked
-from .._solution import is_concrete
+from .._arrays import all_finite, is_concrete
+from .._lanes.capacity import factorisation_bytes
+from .._lanes.chunks import chunked
 
 # Only P's symmetric part is used, so this need only catch mistakes such as a missing triangle.
 _ASYMMETRY = 1e-4

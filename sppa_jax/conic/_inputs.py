@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import scipy.sparse
 from jaxtyping import Array
 
-from .._data import check_shape, check_vector, read
-from .._parameters import check_count
+from .._checks import check_count, check_shape, check_vector, read
 from .._sets import Cone
 
 

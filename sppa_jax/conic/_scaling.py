@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._arrays import PerBlock, Vector
 from .._linear import Jacobian
 from .._sets import Geometry
-from .._solvers.optimality import right_hand_side
+from .._solvers.interior.optimality import right_hand_side
 
 _SWEEPS = 6
 # Slack beyond this many times the data is a loose bound, and says nothing about the solution.
@@ -24,22 +24,22 @@ def balance(jacobian: Jacobian, q: Vector, geometry: Geometry, n: int) -> PerBlo
     """
     blocks = geometry.blocks
 
-    def ruiz(_: int, root: PerBlock) -> PerBlock:
-        rows = blocks.mean(jacobian.largest_terms(blocks.spread(1 / root)))
-        return jnp.where(rows > 0, jnp.sqrt(root) * jnp.sqrt(rows), root)
+    def ruiz(_: int, scale: PerBlock) -> PerBlock:
+        rows = blocks.mean(jacobian.largest_terms(blocks.spread(1 / scale)))
+        return jnp.where(rows > 0, jnp.sqrt(scale) * jnp.sqrt(rows), scale)
 
-    root = lax.fori_loop(0, _SWEEPS, ruiz, jnp.ones(blocks.count, q.dtype))
+    scale = lax.fori_loop(0, _SWEEPS, ruiz, jnp.ones(blocks.count, q.dtype))
     primal, sizes = np.arange(blocks.count) < n, blocks.norm1(q)
-    cost, (bound, _) = _largest(sizes / root, primal), right_hand_side(geometry, q, root, n)
-    slack = _largest(sizes / root, ~primal & (sizes < _INFINITE))
+    cost, (bound, _) = _largest(sizes / scale, primal), right_hand_side(geometry, q, scale, n)
+    slack = _largest(sizes / scale, ~primal & (sizes < _INFINITE))
     # What x = 0 violates sets the size of b, and the slack does only if there is nothing.
     bound = jnp.where(bound > 0, jnp.clip(slack, bound, _LOOSE * bound), slack)
 
     # Multiplying the primal scales by t and dividing the dual ones leaves A as it is.
-    curvature = jnp.sum(blocks.head(jacobian.diagonal()) / root / root) / max(n, 1)
+    curvature = jnp.sum(blocks.head(jacobian.diagonal()) / scale / scale) / max(n, 1)
     t = jnp.sqrt(jnp.maximum(jnp.where(bound > 0, cost / bound, 0), curvature))
     t = jnp.where(t > 0, t, 1)
-    return jnp.where(primal, root * t, root / t)
+    return jnp.where(primal, scale * t, scale / t)
 
 
 def _largest(values: PerBlock, among: Array | np.ndarray) -> Float[Array, ""]:

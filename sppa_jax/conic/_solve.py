@@ -11,16 +11,15 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
 from .. import _solve
-from .._data import as_data, check_shape
-from .._devices import check_shard_map
+from .._batch.devices import check_shard_map
+from .._checks import as_data, check_flag, check_options, check_shape
 from .._linear import Method, linearise
 from .._linear.dense import Dense
 from .._maps import Map, matvec
-from .._parameters import check_flag, check_options
 from .._saddle import Saddle, SparseSaddle
 from .._sets import Cone
 from .._solution import Solution, Status, report
-from .._solvers.interior import InteriorPoint
+from .._solvers.interior.method import InteriorPoint
 from . import _convexity
 from ._inputs import Program, dense_if_small, normalise
 from ._scaling import balance

@@ -67,8 +67,8 @@ def _solve_roughly(M: BCOO, loads: jax.Array, linear: Method) -> jax.Array:
     """M⁻¹ times each load, or zero where that fails. The answer to the problem is the same."""
     zeros, ones = jnp.zeros_like(loads[0]), jnp.ones_like(loads[0])
     jacobian = linearise(Affine(M, zeros), zeros, linear)
-    scale = lax.rsqrt(jnp.where(jacobian.diagonal() > 0, jacobian.diagonal(), 1))
+    unit = lax.rsqrt(jnp.where(jacobian.diagonal() > 0, jacobian.diagonal(), 1))
     A, B = (BlockDiagonal(Blocks((1,) * len(zeros)), zeros, v, v, v) for v in (zeros, ones))
-    solve = jacobian.factorise(System(A, B, scale))
-    motions = lax.map(lambda load: scale * solve(scale * load), loads)
+    solve = jacobian.factorise(System(A, B, unit))
+    motions = lax.map(lambda load: unit * solve(unit * load), loads)
     return jnp.where(jnp.all(jnp.isfinite(motions)), motions, 0)

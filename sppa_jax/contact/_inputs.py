@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._data import check_vector, read
-from .._parameters import check_count
-from .._solution import is_concrete
+from .._arrays import is_concrete
+from .._checks import check_count, check_vector, read
 
 
 def read_contacts(

@@ -7,9 +7,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._arrays import Flag, Vector, norm
+from .._core.driver import Problem
 from .._sets import Cone, Geometry, Set
-from .._solvers.damped import DampedSPPA
-from .._solvers.driver import Problem
+from .._solvers.proximal import ProximalSPPA
 from ._law import LEAST_WEIGHT, Contacts, Coulomb
 
 
@@ -58,8 +58,8 @@ class FrictionCones(Set):
         return _Geometry(plain.blocks, plain.intervals, plain.lower, plain.upper, False, contacts)
 
 
-class ContactSolver(DampedSPPA):
-    """`DampedSPPA`, held to the measure that is customary in contact mechanics."""
+class ContactSolver(ProximalSPPA):
+    """`ProximalSPPA`, held to the measure that is customary in contact mechanics."""
 
     def meets_standard(self, problem: Problem, x: Vector, y: Vector) -> Flag:
         law = problem.F

@@ -10,9 +10,8 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 from .._arrays import Vector
-from .._data import check_shape, check_vector
+from .._checks import check_flag, check_options, check_shape, check_vector, positive_scalar
 from .._maps import Affine
-from .._parameters import check_flag, check_options, positive_scalar
 from .._solution import Solution, report
 from .._solve import OPTIONS, solve
 from .._solvers import ShiftedSPPA

@@ -20,8 +20,9 @@ from .. import (
     solve,
     solve_batch,
 )
-from .._parameters import check_flag
-from .._solution import is_concrete, report
+from .._arrays import is_concrete
+from .._checks import check_flag
+from .._solution import report
 from ._errors import FileError
 from ._matrices import Dense, Matrix, check_finite, check_shape, shape_of
 

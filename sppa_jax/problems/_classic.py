@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays import Vector
+from .._checks import check_count
 from .._maps import Affine
-from .._parameters import check_count
 from .._sets import Box, Cone
 from ._problem import Problem, build
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Vector, dot
+from .._checks import check_count
 from .._maps import Affine, Tensor
-from .._parameters import check_count
 from .._sets import Cone
 from ._problem import Problem, build
 from ._random import soclcp5

@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Vector, dot
+from .._checks import check_count
 from .._maps import Affine
-from .._parameters import check_count
 from .._sets import Cone
 from ._problem import Problem
 

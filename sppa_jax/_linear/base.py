@@ -1,0 +1,74 @@
+"""The one linear system that every method solves, and what a Jacobian must offer to solve it."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+from jaxtyping import Array, Bool
+
+from .._arrays import Vector
+from .._sets import BlockDiagonal
+
+
+class System(eqx.Module):
+    """The matrix A + B·SJS around a Jacobian J, with S = diag(`unit`).
+
+    `A` and `B` are block diagonal, and `unit`, which is 1/√α, is constant on each block. Where `commuting` is
+    true they share a frame and are positive semidefinite with A + B definite, so the system is
+    SJS + B⁻¹A in a form that stays bounded as B becomes singular.
+
+    `careful` asks for the most reliable factorisation, and not the fastest.
+    """
+
+    A: BlockDiagonal
+    B: BlockDiagonal
+    unit: Vector
+    careful: Bool[Array, ""] | bool = True
+    commuting: bool = eqx.field(static=True, default=True)
+
+    def mv(self, jacobian: Callable[[Vector], Vector], v: Vector) -> Vector:
+        """The product with v, given v ↦ Jv."""
+        return self.A.mv(v) + self.B.mv(self.unit * jacobian(self.unit * v))
+
+    def rmv(self, transposed: Callable[[Vector], Vector], v: Vector) -> Vector:
+        """The transposed product with v, given v ↦ Jᵀv."""
+        return self.A.mv(v) + self.unit * transposed(self.unit * self.B.mv(v))
+
+
+class Jacobian(eqx.Module):
+    """F′(x), held dense, sparse or as products. Nothing here is differentiated."""
+
+    @abc.abstractmethod
+    def mv(self, v: Vector) -> Vector:
+        """Jv."""
+
+    @abc.abstractmethod
+    def rmv(self, v: Vector) -> Vector:
+        """Jᵀv."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Vector:
+        """|Jᵢᵢ|, or an estimate."""
+
+    @abc.abstractmethod
+    def largest_terms(self, v: Vector) -> Vector:
+        """The largest |Jᵢⱼvⱼ| of each row i, or an estimate."""
+
+    @abc.abstractmethod
+    def factorise(self, system: System) -> Callable[[Vector], Vector]:
+        """The solver of `system`, for any number of right-hand sides.
+
+        Its result may be inexact, and is not finite if the factorisation broke down.
+        """
+
+    def solve(self, system: System, rhs: Vector) -> Vector:
+        """`factorise(system)(rhs)`, which can be cheaper for a single right-hand side."""
+        return self.factorise(system)(rhs)
+
+    @abc.abstractmethod
+    def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
+        """Solve a commuting `system`, or its transpose, to full accuracy.
+
+        The system has entries of order 1 and may be singular: singular values below `cutoff`
+        count as zero, and the result is then a least-squares solution.
+        """

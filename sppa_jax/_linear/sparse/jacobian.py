@@ -1,0 +1,84 @@
+"""The Newton system as a sparse matrix. Products stay in JAX; factorisations run on the host."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array
+
+from ..._arrays import Vector
+from ..._maps import matvec
+from ..base import Jacobian, System
+from . import host
+
+
+class Sparse(Jacobian):
+    """A Jacobian whose entries may be in any order, repeated, or padding that is out of range.
+
+    If it is `adaptive`, a system is solved roughly, or strictly if it is `careful`.
+    """
+
+    matrix: BCOO
+    adaptive: bool = eqx.field(static=True, default=False)
+
+    def mv(self, v: Vector) -> Vector:
+        return matvec(self.matrix, v)
+
+    def rmv(self, v: Vector) -> Vector:
+        return matvec(self.matrix.T, v)
+
+    def diagonal(self) -> Vector:
+        rows, columns = self.matrix.indices.T
+        terms = jnp.where(rows == columns, self.matrix.data, 0)
+        return jnp.abs(jax.ops.segment_sum(terms, rows, self.matrix.shape[0]))
+
+    def largest_terms(self, v: Vector) -> Vector:
+        rows, columns = self.matrix.indices.T
+        terms = jnp.abs(self.matrix.data * v.at[columns].get(mode="fill", fill_value=0))
+        return jnp.zeros_like(v).at[rows].max(terms, mode="drop")
+
+    def factorise(self, system: System) -> Callable[[Vector], Vector]:
+        commuting = system.commuting
+
+        def task(request: host.Request, rhs: np.ndarray, careful: Any = None) -> np.ndarray:
+            return host.run(request, rhs, lambda work, rhs: work.solve(rhs, commuting, careful))
+
+        flags = [jnp.asarray(system.careful)] if self.adaptive else []
+        return lambda rhs: self._on_host(task, system, rhs, *flags)
+
+    def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
+        def task(request: host.Request, rhs: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
+            return host.run(
+                request, rhs, lambda work, rhs: work.least_squares(rhs, float(cutoff), transpose)
+            )
+
+        return self._on_host(task, system, rhs, cutoff)
+
+    def _on_host(
+        self, task: Callable[..., np.ndarray], system: System, rhs: Vector, *others: Array
+    ) -> Vector:
+        """`task(request, rhs, *others)`, on NumPy arrays."""
+        blocks, result = system.A.blocks, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+        parts = [(m.direction, m.low, m.high, m.rest) for m in (system.A, system.B)]
+        packed = jnp.concatenate([system.unit, *parts[0], *parts[1]])
+
+        def call(*arrays: Any) -> np.ndarray:
+            indices, values, packed, *rest = map(np.asarray, arrays)
+            return task(host.Request(blocks, indices, values, packed), *rest)
+
+        def call_in_place(_context: Any, out: Any, *arrays: Any) -> None:
+            np.asarray(out)[...] = call(*arrays)
+
+        # On a CPU the host can read XLA's own buffers, at a twentieth of `pure_callback`'s cost.
+        return lax.platform_dependent(
+            *(self.matrix.indices, self.matrix.data, packed, rhs, *others),
+            cpu=buffer_callback(call_in_place, result, vmap_method="sequential"),
+            default=partial(jax.pure_callback, call, result, vmap_method="sequential"),
+        )

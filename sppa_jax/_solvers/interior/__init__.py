@@ -1,0 +1,5 @@
+"""The interior-point method."""
+
+from .method import InteriorPoint
+
+__all__ = ["InteriorPoint"]

@@ -1,0 +1,148 @@
+"""One step along the central path: Mehrotra's predictor-corrector with Nesterov-Todd scaling.
+
+The iterate is x and a slack s, both inside the cone, and s tends to y = F(x). The scaling W is the
+one with Wx = W⁻¹s = λ. A step aims at λ ∘ λ = σμe and at σ times the present y − s:
+
+    ds = J dx + (1 − σ)(y − s),    W²dx + ds = −g,    g = s + W(λ \\ (second-order term − σμe)).
+
+An infeasible problem has no such path, and the steps get short or x runs off. For an affine F the
+method then moves to the homogeneous embedding of Andersen and Ye, which adds the pair τ, κ:
+
+    s = Mx + qτ,    κ = −xᵀMx/τ − qᵀx.
+
+That always has a path, at the price of a third solve. Dividing by τ after each step keeps τ = 1,
+so x is still an iterate of the problem itself, and runs off along a certificate if there is no
+solution. Where rounding stops that flight, plain steps take over again and sharpen its direction.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._arrays import Flag, Scalar, Vector, all_finite, epsilon, norm
+from ..._core.driver import Problem
+from ..._core.search import backtrack, ever_shorter
+from ..._lanes.chunks import when
+from ..._linear import Jacobian, System
+from ..._sets.nesterov_todd import Scaling
+
+Solve = Callable[[Vector], Vector]
+
+_TO_BOUNDARY = 0.99
+_SHORT_STEP = 0.1
+_FLIGHT = 10
+_NO_STEP = 1e-4
+
+
+class PathPoint(NamedTuple):
+    """An iterate. `s` is zero on free variables. `kappa` is 0 before the embedding, −1 after."""
+
+    x: Vector
+    y: Vector
+    s: Vector
+    kappa: Scalar
+
+
+class Path:
+    """The equations of the path, linearised at `point`. They work in the variables √α·x, F/√α."""
+
+    def __init__(
+        self, problem: Problem, jacobian: Jacobian, scale: Vector, point: PathPoint, careful: Flag
+    ) -> None:
+        self.problem, self.jacobian, self.scale = problem, jacobian, scale
+        self.geometry = geometry = problem.geometry
+        self.point = PathPoint(point.x * scale, point.y / scale, point.s / scale, point.kappa)
+        # The shift serves redundant equations.
+        self.scaling = Scaling(geometry, self.point.x, self.point.s, shift=epsilon(scale) ** 0.8)
+        self.system = System(self.scaling.A, self.scaling.B, 1 / scale, careful)
+
+    def predictor_residual(self) -> Vector:
+        return self.scaling.weigh(self.point.y)
+
+    def follow(
+        self, solve: Solve, predictor: Vector, active: Flag
+    ) -> tuple[PathPoint, Bool[Array, ""]]:
+        """The next iterate, and whether there is one. `predictor` undoes `predictor_residual`."""
+        x, y, s, mark = self.point
+        scaling, embedded, kappa = self.scaling, active & (mark > 0), jnp.maximum(mark, 0)
+        degree = max(int((~self.geometry.interval_blocks).sum()), 1)
+        mu = (jnp.sum(x * s) + kappa) / (degree + embedded.astype(x.dtype))
+        embed = self._embedding(solve, embedded)
+
+        u, dtau, dkappa = embed(predictor, kappa, 1)
+        rate, second = scaling.predict(u + dtau * x)
+        sigma = (1 - 1 / jnp.maximum(self._rate(rate, dtau, dkappa), 1)) ** 3
+
+        g, gain = scaling.correct(second, sigma * mu), (1 - sigma) * (y - s)
+        u = solve(jnp.where(active, -scaling.weigh(g + gain), 0))
+        u, dtau, dkappa = embed(u, kappa + dtau * dkappa - sigma * mu, 1 - sigma)
+        dx = u + dtau * x
+        linear = self.jacobian.mv(u / self.scale) / self.scale + dtau * y + gain
+        ds, rate = scaling.slack_step(dx, linear, g)
+        longest = _TO_BOUNDARY / jnp.maximum(self._rate(rate, dtau, dkappa), _TO_BOUNDARY)
+
+        def at(length: Scalar) -> PathPoint:
+            tau = 1 + length * dtau
+            there, slack = (
+                (x + length * dx) / tau / self.scale,
+                (s + length * ds) / tau * self.scale,
+            )
+            return PathPoint(there, self.problem.F(there), slack, (kappa + length * dkappa) / tau)
+
+        if not self.problem.F.affine:
+            return self._search(lambda fraction: at(fraction * longest), active)
+        new = at(longest)
+        diverging = jnp.max(jnp.abs(longest * dx)) > _FLIGHT * jnp.max(jnp.abs(x))
+        switch = (mark == 0) & (mu > 0) & ((longest < _SHORT_STEP) | diverging)
+        moved = all_finite(new.y - new.s) & (switch | (longest > _NO_STEP))
+        return new._replace(
+            kappa=jnp.where(switch, mu, jnp.where(embedded, new.kappa, mark))
+        ), moved
+
+    def _embedding(
+        self, solve: Solve, embedded: Flag
+    ) -> Callable[[Vector, Scalar, Scalar | int], tuple[Vector, Scalar, Scalar]]:
+        """A function that turns the step u at fixed τ into dx − x·dτ, dτ and dκ.
+
+        The first is u − v·dτ, where v = x + (J + W²)⁻¹q, and the equation for κ gives dτ.
+        """
+        x, y, _, kappa = self.point
+        scale, v, slope = self.scale, jnp.zeros_like(x), jnp.zeros_like(x)
+
+        def column() -> tuple[Vector, Vector]:
+            q = self.problem.F._offset(x, y, y) / scale
+            rhs = jnp.where(embedded, self.scaling.weigh(q), 0)
+            return x + solve(rhs), y + self.jacobian.rmv(x / scale) / scale
+
+        if self.problem.F.affine:
+            v, slope = when(jnp.asarray(embedded), column, (v, slope))
+        gap = jnp.sum(x * y)
+
+        def embed(u: Vector, g: Scalar, share: Scalar | int) -> tuple[Vector, Scalar, Scalar]:
+            dtau = jnp.sum(slope * u) + share * (gap + kappa) - g
+            dtau = jnp.where(embedded, dtau / (kappa - gap + jnp.sum(slope * v)), 0)
+            return u - dtau * v, dtau, jnp.where(embedded, -g - kappa * dtau, 0)
+
+        return embed
+
+    def _rate(self, of_cones: Scalar, dtau: Scalar, dkappa: Scalar) -> Scalar:
+        """The reciprocal of the step length at which the iterate meets the boundary."""
+        kappa = jnp.where(self.point.kappa > 0, self.point.kappa, 1)
+        return jnp.maximum(of_cones, -jnp.minimum(dtau, dkappa / kappa))
+
+    def _search(
+        self, at: Callable[[Scalar], PathPoint], active: Flag
+    ) -> tuple[PathPoint, Bool[Array, ""]]:
+        """Shorten the step until the curvature of F no longer undoes it."""
+
+        def merit(point: PathPoint, scale: Vector | int) -> Scalar:
+            return norm((point.y - point.s) / scale) + jnp.sqrt(jnp.sum(point.x * point.s))
+
+        def trial(fraction: Scalar) -> tuple[Array, PathPoint]:
+            new = at(fraction)
+            return (merit(new, self.scale) < merit(self.point, 1)) | jnp.logical_not(active), new
+
+        found, new = backtrack(trial, ever_shorter, 15, self.scale.dtype)
+        return new, found

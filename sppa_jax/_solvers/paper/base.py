@@ -1,0 +1,24 @@
+"""What the paper's three methods share: its tolerance, and how they give up."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._arrays import Flag, Vector, all_finite
+from ..._core.driver import RUNNING, S, Solver, W
+from ..._solution import Status
+
+
+class Published(Solver[S, W]):
+    """A method for cones that stops on the absolute residual, and never scales or restarts."""
+
+    default_tol: ClassVar[float | None] = 1e-6
+
+
+def failure(value: Vector, stuck: Flag) -> Int[Array, ""]:
+    """`NONFINITE` if the `value` of the method's equation is not finite, `STALLED` if `stuck`.
+
+    A singular Newton matrix counts as stuck, since nothing is wrong with F or the data.
+    """
+    return jnp.where(all_finite(value), jnp.where(stuck, Status.STALLED, RUNNING), Status.NONFINITE)
