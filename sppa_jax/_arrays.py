@@ -1,14 +1,15 @@
 """Small array helpers that every layer shares."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ._compat import is_traced
 
 T = TypeVar("T")
 
@@ -61,9 +62,25 @@ def all_finite(v: Array) -> Array:
 
 def is_concrete(value: object) -> bool:
     """Whether `value` is an array that this process can read."""
-    if isinstance(value, jax.Array) and not isinstance(value, Tracer):
+    if isinstance(value, jax.Array) and not is_traced(value):
         return value.is_fully_addressable or value.is_fully_replicated
     return isinstance(value, np.ndarray | np.generic)
+
+
+def frozen(tree: T) -> T:
+    """`lax.stop_gradient` for a pytree that holds other things than arrays too."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def whole(tree: T) -> T:
+    """`tree`, with every array that an explicit mesh splits gathered on each device."""
+
+    def gather(x: Any) -> Any:
+        if not isinstance(x, jax.Array) or not any((sharding := jax.typeof(x).sharding).spec):
+            return x
+        return jax.sharding.reshard(x, sharding.update(spec=jax.P()))
+
+    return jax.tree.map(gather, tree)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

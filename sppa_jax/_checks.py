@@ -13,7 +13,8 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR, JAXSparse
 from jaxtyping import Array
 
-from ._arrays import is_concrete
+from ._arrays import is_concrete, whole
+from ._compat import bcoo_of_any_arrays
 
 
 def as_data(name: str, value: Any, on_host: bool = False) -> Any:
@@ -43,8 +44,7 @@ def as_matrix(name: str, matrix: Any, on_host: bool = False) -> Any:
         coo: Any = matrix.tocoo(copy=False)
         indices = np.column_stack(coo.coords).astype(np.int32)
         leaves = as_data(name, coo.data, on_host), indices if on_host else jnp.asarray(indices)
-        layout = {"shape": coo.shape, "indices_sorted": False, "unique_indices": False}
-        return BCOO.tree_unflatten(layout, leaves)
+        return bcoo_of_any_arrays(*leaves, coo.shape)
     if isinstance(matrix, BCSR):
         return matrix.to_bcoo()
     if isinstance(matrix, JAXSparse) and not isinstance(matrix, BCOO):
@@ -77,7 +77,7 @@ def read(matrices: dict[str, Any], vectors: dict[str, Any], on_host: bool = Fals
     given = zip(data, (matrices | vectors).values(), strict=True)
     dtype = float_dtype([new for new, old in given if hasattr(old, "dtype")])
     dtype = dtype or jnp.result_type(float)
-    data = [jnp.asarray(each) if type(each) is int else each for each in data]
+    data = [jnp.asarray(each) if type(each) is int else each for each in whole(data)]
     return [each if each is None or each.dtype == dtype else each.astype(dtype) for each in data]
 
 

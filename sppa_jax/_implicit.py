@@ -19,8 +19,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import Vector, all_finite, epsilon
-from ._lanes.chunks import chunked, stand_in
-from ._linear import Method, System, block_scales, by_variable, lane_bytes, linearise
+from ._compat import isolated
+from ._lanes import chunked, stand_in
+from ._linear import Method, System, batch_limit, block_scales, by_variable, linearise
 from ._maps import Function, Map
 from ._sets import Geometry
 
@@ -56,6 +57,7 @@ def _solution_jvp(primals: Any, tangents: Any, *, linear: Method) -> tuple[Any, 
     return (x, y), rule(data, BasePoint(x, y, point.ok, point.mu), data_dot)
 
 
+@isolated
 def _guarded_tangents(
     linear: Method, data: Any, point: BasePoint, data_dot: Any
 ) -> tuple[Any, Any]:
@@ -104,8 +106,8 @@ def _tangents(
         return jax.jvp(F, (x,), (v,))[1]
 
     frozen = lax.stop_gradient((F, x, y))
-    cost = lane_bytes(F, x, linear)
-    scale = chunked(functools.partial(_scale, linear), cost)((*frozen, pinned), geometry.blocks)
+    limit = batch_limit(F, x, linear)
+    scale = chunked(lambda: _scale(linear, (*frozen, pinned), geometry.blocks), limit=limit)
     scaled = geometry.scaled(scale), x * scale, y / scale
     D, E = scaled[0].derivative(*_off_axis(*scaled, mu), mu)
     unit = jnp.where(pinned, 0, 1 / scale)
@@ -118,15 +120,15 @@ def _tangents(
 
     cutoff = _cutoff(*lax.stop_gradient((*scaled, mu)))
     heavy = (*frozen[:2], lax.stop_gradient((E, D, unit)), cutoff)
-    solve, transposed = (
-        chunked(functools.partial(_least_squares, linear, transpose), cost)
-        for transpose in (False, True)
-    )
+
+    def solve(transpose: bool, _: Any, rhs: Vector) -> Vector:
+        return chunked(lambda b: _least_squares(linear, transpose, heavy, b), rhs, limit=limit)
+
     x_dot = lax.custom_linear_solve(
         functools.partial(system.mv, push),
         rhs,
-        solve=lambda _, b: solve(heavy, b),
-        transpose_solve=lambda _, b: transposed(heavy, b),
+        solve=functools.partial(solve, False),
+        transpose_solve=functools.partial(solve, True),
     )
     x_dot /= scale
     return x_dot, push(x_dot) + F_dot

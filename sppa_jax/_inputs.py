@@ -3,21 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._batch.devices import check_shard_map
+from ._arrays import whole
 from ._checks import as_data, check_shape, float_dtype
+from ._compat import Traced, unchecked
 from ._maps import Function, Map
 from ._sets import Geometry, Set
-from ._tracing import Traced
 
 
 def normalise(F: Any, cone: Any, x0: Any, args: Any) -> tuple[Map, Geometry, Float[Array, " n"]]:
     """The map, the set and the start, with matching sizes and one dtype."""
-    check_shard_map()
     check_problem(F, cone, args)
     if x0 is not None:
         # A list of Python numbers has no dtype of its own, so it must not force float64.
@@ -31,14 +31,14 @@ def normalise(F: Any, cone: Any, x0: Any, args: Any) -> tuple[Map, Geometry, Flo
     if isinstance(F, Map):
         F._check(cone.size)
         dtype = float_dtype([*given, F]) or float_dtype(cone) or jnp.result_type(float)
-        F = F._astype(dtype)
+        F = whole(F._astype(dtype))
     else:
         F, dtype = _trace(F, cone, given, args)
-    geometry = cone._geometry(dtype)
+    geometry = whole(cone)._geometry(dtype)
     if x0 is None:
         x0 = jnp.zeros(cone.size, dtype)
         x0 = geometry.project(x0) if geometry.bounded else x0
-    return F, geometry, x0.astype(dtype)
+    return F, geometry, whole(x0.astype(dtype))
 
 
 def check_problem(F: Any, cone: Any, args: Any) -> None:
@@ -59,6 +59,16 @@ def check_problem(F: Any, cone: Any, args: Any) -> None:
         raise TypeError(f"{type(F).__name__} holds its own data and takes no `args`.")
 
 
+class _Bound(eqx.Module):
+    """x ↦ F(x, *args), with the arrays of both as its leaves."""
+
+    F: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Array) -> Any:
+        return unchecked(lambda x: whole(self.F(x, *self.args)))(x)
+
+
 def _trace(F: Callable[..., Any], cone: Set, given: list[Array], args: Any) -> tuple[Map, np.dtype]:
     # A float is data, so that a new value does not mean a new compilation.
     args = tuple(jnp.asarray(arg) if type(arg) is float else arg for arg in args)
@@ -66,7 +76,7 @@ def _trace(F: Callable[..., Any], cone: Set, given: list[Array], args: Any) -> t
     def trace(dtype: np.dtype) -> Traced:
         try:
             with jax.default_matmul_precision("highest"):
-                return Traced(F, jax.ShapeDtypeStruct((cone.size,), dtype), args)
+                return Traced(_Bound(F, args), jax.ShapeDtypeStruct((cone.size,), dtype))
         except (
             jax.errors.TracerArrayConversionError,
             jax.errors.ConcretizationTypeError,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ._arrays import Vector, all_finite, dot, epsilon
 from ._checks import as_data, as_matrix, check_shape
-from ._tracing import Traced
+from ._compat import Traced
 
 Matrix = Float[Array, "n n"] | BCOO
 

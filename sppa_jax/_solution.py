@@ -2,8 +2,7 @@
 
 import enum
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ._arrays import is_concrete
+from ._compat import Levels, Site, deferred, is_traced
+from ._lanes import worst_lane
 
 T = TypeVar("T")
 
@@ -66,7 +67,28 @@ class SolveWarning(RuntimeWarning):
     """A solve outside any JAX transformation failed."""
 
 
-class Solution(eqx.Module):
+class Result(eqx.Module):
+    """What the results of all solves share: a batch of them is indexed like an array."""
+
+    def __getitem__(self, index: Any) -> Self:
+        """Members of a batch, by an integer, a slice, a mask or an array of integers."""
+        status: Any = getattr(self, "status")  # noqa: B009
+        if status.ndim == 0:
+            raise TypeError(
+                f"This {type(self).__name__} is of one problem, so it has no members. "
+                "Its fields are attributes, such as `.x`."
+            )
+        index = index if isinstance(index, tuple) else (index,)
+        index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
+        # JAX would clamp an index that is out of range, and let one too many reach into x.
+        known = [0 if is_traced(part) else part for part in index]
+        np.broadcast_to(False, status.shape)[tuple(known)]
+        return jax.tree.map(
+            lambda field: field[(*index, *[slice(None)] * (field.ndim - status.ndim))], self
+        )
+
+
+class Solution(Result):
     """The result of a solve. For a batch, every field has a leading axis.
 
     Attributes:
@@ -121,22 +143,33 @@ def tally(status: np.ndarray) -> str:
 
 
 @jax.jit
-def raise_on_failure(status: Int[Array, "*batch"]) -> Bool[Array, ""]:
+def _raise_on_failure(status: Int[Array, "*batch"]) -> Bool[Array, ""]:
     """True, or an error at run time."""
-    messages = [f"The solve failed ({code.name}). {code.message}" for code in Status]
-    return eqx.branched_error_if(jnp.array(True), status != 0, status.max(initial=0), messages)
+    flag = jax.ShapeDtypeStruct((), bool)
+    return deferred(raise_together, [worst_lane(status.max(initial=0))], [flag])[0]
 
 
-def report(
-    result: T,
-    status: Int[Array, "*batch"],
-    throw: bool,
-    check: Callable[[Array], Array] = raise_on_failure,
-) -> T:
+def raise_together(site: Site, _levels: Levels, operands: list[Array]) -> list[Array]:
+    """Raise on every device. If only one did, the others would wait for it for ever."""
+
+    def check(status: Array) -> Array:
+        messages = [f"The solve failed ({code.name}). {code.message}" for code in Status]
+        return eqx.branched_error_if(jnp.array(True), status != 0, status, messages)
+
+    (status,) = operands
+    if site.manual_axes:
+        status = jax.lax.pmax(status, site.manual_axes)
+    if site.mesh is None:
+        return [check(status)]
+    # Left to itself, the compiler runs a callback on the first device alone.
+    whole = {"in_specs": jax.P(), "out_specs": jax.P(), "check_vma": False}
+    return [jax.shard_map(check, mesh=site.mesh, **whole)(status)]
+
+
+def report(result: T, status: Int[Array, "*batch"], throw: bool) -> T:
     """Pass `result` on, after raising or warning about failures as `throw` asks.
 
-    Call it straight from a public function: the warning points at that function's caller. A
-    traced `status` goes to `check`.
+    Call it straight from a public function: the warning points at that function's caller.
     """
     if is_concrete(status):
         codes = np.asarray(status)
@@ -148,6 +181,6 @@ def report(
             warnings.warn(message, SolveWarning, stacklevel=3)
     elif throw:
         # A factor of 1 from the check makes every field wait for it, and every gradient too.
-        one = check(status)
+        one = _raise_on_failure(status)
         return jax.tree.map(lambda a: a * one.astype(a.dtype), result)
     return result

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import select
 from ._checks import check_count, check_flag, positive_scalar
+from ._compat import is_traced
 from ._core.driver import Problem, Solver, drive
 from ._implicit import BasePoint, attach
 from ._inputs import normalise
@@ -67,7 +67,7 @@ def solve(
     max_steps = solver.default_steps if max_steps is None else max_steps
     max_steps = check_count("max_steps", max_steps, least=0)
     smoothing = positive_scalar("grad_smoothing", grad_smoothing, x0.dtype, or_zero=True)
-    if not isinstance(grad_smoothing, Tracer) and grad_smoothing == 0:
+    if not is_traced(grad_smoothing) and grad_smoothing == 0:
         smoothing = None
 
     problem = Problem(F, geometry, tol, solver.linear)

@@ -9,12 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ._arrays import all_finite, dot
 from ._checks import as_data, check_count, check_options
+from ._compat import is_traced
 from ._inputs import check_problem
 from ._maps import Affine, Map
 from ._sets import Set
@@ -48,7 +48,7 @@ class _Constant:
     @staticmethod
     def of(value: Any) -> "_Constant":
         def freeze(leaf: Any) -> Hashable:
-            if isinstance(leaf, Tracer):
+            if is_traced(leaf):
                 raise TypeError(
                     f"A layer's set and options must be constants, but hold the traced {leaf!r}. "
                     "Build them outside jit, vmap and eval_shape and close over them, or call "

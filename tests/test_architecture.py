@@ -8,7 +8,8 @@ import sppa_jax
 
 PACKAGE = Path(sppa_jax.__file__).parent
 LAYERS = [
-    "_arrays _compat",
+    "_compat",
+    "_arrays",
     "_checks _lanes",
     "_sets _solution _maps _saddle smoothing",
     "_linear",

@@ -56,8 +56,6 @@ def by_hand(a, **options):
     on_mesh = jax.shard_map(part, mesh=mesh, in_specs=specs, out_specs=specs[1], **options)
     return on_mesh(a, good[:2]).sum()
 
-with pytest.raises(ValueError, match="check_vma=False"):
-    by_hand(1.0)
 np.testing.assert_allclose(jax.jit(jax.grad(lambda a: by_hand(a, check_vma=False)))(1.0), -9, 1e-4)
 
 first, second = jax.devices()

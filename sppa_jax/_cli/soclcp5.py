@@ -1,11 +1,10 @@
 """`sppa-jax soclcp5`: draw and solve many random SOCLCP5 problems on the devices."""
 
-import contextlib
 import json
 import math
-import os
+import sys
 import time
-from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import click
@@ -13,16 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from rich.console import Console
-from rich.progress import track
 
-from .. import map_batch, problems, solve
-from .._lanes.capacity import lanes_per_pool
+from .. import problems, solve
+from .._batch.plan import Plan
+from .._lanes.capacity import host_memory
 from .._solution import Status
+from . import hosts
 from .options import SOLVERS
+from .output import check_target, replacing
 
-# Each device takes this many pools between two updates of the progress bar.
-_POOLS_PER_PART = 16
+_FIELDS = ("status", "steps", "residual")
+_NAMED = 10  # the report names so many failed problems
+_MEMORY_SHARE = 0.75  # of the machine, which the results may fill
 
 
 @click.command("soclcp5")
@@ -42,26 +43,38 @@ _POOLS_PER_PART = 16
     "--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True
 )
 @click.option("--coordinator", metavar="HOST:PORT", help="Run across hosts, which meet here.")
-@click.option("--processes", type=click.IntRange(1), help="How many hosts take part.")
+@click.option(
+    "--processes", type=click.IntRange(1), help="How many hosts take part, each with all its GPUs."
+)
 @click.option("--process-id", type=click.IntRange(0), help="This host's number, from 0.")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    metavar="FILE.npz",
+    help="Save x, status, steps and residual of every problem.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def command(
     count: int,
     coordinator: str | None,
     processes: int | None,
     process_id: int | None,
+    out: Path | None,
     as_json: bool,
     **family: Any,
 ) -> None:
     """Draw random SOCLCP5 problems and solve them, on all devices.
 
-    Problem i depends only on the seed and i, whatever the number of devices and hosts.
+    Problem i depends only on the seed, the precision and i, whatever the devices and hosts.
     """
     try:
-        with _output_to_stderr() if coordinator else contextlib.nullcontext():
-            _start_devices(count, coordinator, processes, process_id)
-            summary = _run(count, **family)
-    except (ValueError, TypeError) as error:
+        with hosts.started(count, coordinator, processes, process_id):
+            summary, kept = _run(count, out, **family)
+        if out and kept:
+            # Given a name, `savez` would add ".npz" to it.
+            with replacing(out) as draft, draft.open("wb") as stream:
+                np.savez(stream, **kept)
+    except (ValueError, TypeError, OSError) as error:
         click.echo(f"Error: {' '.join(str(error).split())}", err=True)
         raise SystemExit(2) from None
     if jax.process_index() == 0:
@@ -69,86 +82,95 @@ def command(
     raise SystemExit(int(summary["solved"] < count))
 
 
-@contextlib.contextmanager
-def _output_to_stderr() -> Iterator[None]:
-    """The library that connects the hosts prints from C++, which would corrupt the report."""
-    stdout = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        os.dup2(stdout, 1)
-        os.close(stdout)
-
-
-def _start_devices(
-    count: int, coordinator: str | None, processes: int | None, process_id: int | None
-) -> None:
-    """Make each core a device of its own, and join the other hosts if there are any."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
-    if cores and not chosen and (count >= cores or coordinator):
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        # A program that calls this command may have started JAX already. Its devices then serve.
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores)
-    if coordinator is not None:
-        jax.distributed.initialize(coordinator, processes, process_id)
-    elif processes is not None or process_id is not None:
-        raise ValueError("--processes and --process-id need --coordinator.")
-
-
 def _run(
-    count: int, n: int, rank: int | None, seed: int, solver: str, tol: float | None, precision: str
-) -> dict[str, Any]:
-    def member(index: Array) -> tuple[Array, Array, Array]:
+    count: int,
+    out: Path | None,
+    n: int,
+    rank: int | None,
+    seed: int,
+    solver: str,
+    tol: float | None,
+    precision: str,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The report, and the arrays for `out`."""
+
+    def member(index: Array) -> dict[str, Array]:
         key = jax.random.fold_in(jax.random.key(seed), index)
         problem = problems.soclcp5(key, n, rank, dtype=precision)
         solution = solve(problem.F, problem.cone, solver=SOLVERS[solver](), tol=tol)
-        return solution.status, solution.steps, solution.residual
+        return {name: getattr(solution, name) for name in (*_FIELDS, *["x"] * bool(out))}
 
-    devices = jax.devices()
-    lanes = lanes_per_pool(n * n * np.dtype(precision).itemsize)
-    parts = math.ceil(count / (_POOLS_PER_PART * lanes * len(devices)))
-    size = math.ceil(count / parts) if count else 1
+    def indices(start: int, stop: int) -> Array:
+        return jnp.asarray(np.arange(start, stop, dtype=np.int32))
 
-    started = time.perf_counter()
-    run_part = _compile(lambda first: map_batch(member, first + jnp.arange(size), chunk_size=lanes))
+    started, first_host = time.perf_counter(), jax.process_index() == 0
+    with hosts.refusing_together():
+        kept = _room(out, count, n, precision) if out and first_host else {}
+    plan = Plan(member, indices(0, 0), count)
+    # The first run compiles, and on a GPU starts the libraries too.
+    next(plan.in_parts(indices, bar=False), None)
     compiled = time.perf_counter()
 
-    statuses, total_steps, most_steps, worst = np.zeros(len(Status), int), 0, 0, 0.0
-    console = Console(stderr=True)
-    hidden = not console.is_terminal or jax.process_index() > 0
-    for first in track(range(0, count, size), "Solving", console=console, disable=hidden):
-        status, steps, residual = (np.asarray(a)[: count - first] for a in run_part(first))
-        statuses += np.bincount(status, minlength=len(Status))
-        total_steps, most_steps = total_steps + int(steps.sum()), max(most_steps, int(steps.max()))
-        worst = float(np.maximum(worst, residual.max()))
+    tally = _Tally()
+    for part in plan.in_parts(indices, bar=first_host and sys.stderr.isatty()):
+        part = jax.device_get(part)
+        for name, array in kept.items():
+            array[tally.count : tally.count + len(part[name])] = part[name]
+        tally.add(*(part[name] for name in _FIELDS))
     seconds = time.perf_counter() - compiled
 
     return {
         "count": count,
-        "solved": int(statuses[Status.SOLVED]),
-        "statuses": {code.name: int(statuses[code]) for code in Status if statuses[code]},
+        "solved": int(tally.statuses[Status.SOLVED]),
+        "statuses": {
+            code.name: int(n) for code, n in zip(Status, tally.statuses, strict=True) if n
+        },
+        "first_failed": tally.failed,
         "n": n,
         "rank": rank or n,
         "seed": seed,
         "solver": solver,
         "precision": precision,
-        "device": devices[0].device_kind,
-        "devices": len(devices),
+        "device": jax.local_devices()[0].device_kind,
+        "devices": jax.device_count(),
         "processes": jax.process_count(),
-        "mean_steps": total_steps / max(count, 1),
-        "max_steps": most_steps,
-        "worst_residual": worst if math.isfinite(worst) else None,
+        "mean_steps": tally.steps / max(count, 1),
+        "max_steps": tally.most_steps,
+        "worst_residual": tally.worst if math.isfinite(tally.worst) else None,
         "seconds": seconds,
         "problems_per_second": count / seconds,
         "compile_seconds": compiled - started,
-    }
+    }, kept
 
 
-def _compile(fn: Callable[[Any], Any]) -> Callable[[int], Any]:
-    return jax.jit(fn).lower(0).compile()
+class _Tally:
+    """What the report says of the parts so far, in memory that does not grow with them."""
+
+    def __init__(self) -> None:
+        self.count, self.steps, self.most_steps, self.worst = 0, 0, 0, 0.0
+        self.statuses = np.zeros(len(Status), int)
+        self.failed: list[int] = []
+
+    def add(self, status: np.ndarray, steps: np.ndarray, residual: np.ndarray) -> None:
+        self.failed += (self.count + np.flatnonzero(status))[: _NAMED - len(self.failed)].tolist()
+        self.count += len(status)
+        self.statuses += np.bincount(status, minlength=len(Status))
+        self.steps += int(steps.sum(dtype=np.int64))
+        self.most_steps = max(self.most_steps, int(steps.max()))
+        self.worst = float(np.maximum(self.worst, residual.max()))
+
+
+def _room(out: Path, count: int, n: int, precision: str) -> dict[str, np.ndarray]:
+    """Empty arrays for `out`, unless the memory or the disk cannot hold them."""
+    types = {"x": (precision, (n,)), "status": "i4", "steps": "i4", "residual": precision}
+    size = count * ((n + 1) * np.dtype(precision).itemsize + 8)
+    if size > (memory := host_memory() * _MEMORY_SHARE):
+        raise ValueError(
+            f"--out {out}: the results need {size / 1e9:.3g} GB of memory, but only "
+            f"{memory / 1e9:.3g} GB can be spared. Lower --count, and vary --seed."
+        )
+    check_target("--out", out, size)
+    return {name: np.empty(count, np.dtype(kind)) for name, kind in types.items()}
 
 
 def _describe(run: dict[str, Any]) -> str:
@@ -160,6 +182,7 @@ def _describe(run: dict[str, Any]) -> str:
             f"device          {run['devices']} × {run['device']}",
             f"solved          {run['solved']:,} of {run['count']:,}"
             + (f" ({failures})" if failures else ""),
+            *[f"first failed    {', '.join(map(str, run['first_failed']))}"] * bool(failures),
             f"steps           mean {run['mean_steps']:.2f}, at most {run['max_steps']}",
             f"worst residual  {worst}",
             f"speed           {run['problems_per_second']:,.0f} problems per second "

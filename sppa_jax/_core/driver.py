@@ -2,17 +2,17 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Flag, Scalar, Vector, all_finite, select
-from .._lanes.chunks import any_lane
-from .._lanes.pool import Loop, run_loop
-from .._linear import Jacobian, Method, check_method, lane_bytes, linearise
+from .._arrays import Flag, Scalar, Vector, all_finite, frozen, select
+from .._compat import isolated
+from .._lanes import any_lane, run_loop
+from .._linear import Jacobian, Method, batch_limit, check_method, linearise
 from .._maps import Map
 from .._sets import Geometry
 from .._solution import Solution, Status
@@ -24,8 +24,8 @@ RUNNING = -1
 class Problem(eqx.Module):
     """Everything that a method is asked to solve.
 
-    `tol` bounds the residual; if it is None, the method's own relative test decides. `target_mu` asks
-    for the point with x ∘ F(x) = target_mu²·e in place of the solution, and only `ShiftedSPPA` is
+    `tol` bounds the residual; if it is None, the method's own relative test decides. `target_mu`
+    asks for the point with x ∘ F(x) = target_mu²·e, and only `ShiftedSPPA` is
     given one. Under `vmap`, a lane that has finished may take a step with the others. `active` is
     then false, and the step should start no search or fallback that they would wait for.
     """
@@ -115,22 +115,19 @@ class _Run(eqx.Module):
     certificate: Vector | None
 
 
+@isolated
 def drive(solver: Solver, problem: Problem, x0: Vector, max_steps: int, history: bool) -> Solution:
     """Run `solver` from `x0` for at most `max_steps` Newton steps. No derivative passes through."""
     if x0.size == 0:
         return _empty(problem, x0, max_steps, history)
-    arrays, rest = eqx.partition((solver, problem, x0), eqx.is_array)
-
-    def given(arrays: Any) -> tuple[Solver, Problem, Vector]:
-        return eqx.combine(arrays, rest)
-
-    loop = Loop(
-        start=lambda arrays: _start(*given(arrays), max_steps, history),
+    solver, problem, x0 = frozen((solver, problem, x0))
+    return run_loop(
+        start=lambda: _start(solver, problem, x0, max_steps, history),
         running=lambda run: run.status == RUNNING,
-        advance=lambda arrays, run, busy: _advance(*given(arrays)[:2], run, max_steps, busy),
-        finish=lambda arrays, run: _finish(given(arrays)[1], run),
+        advance=lambda run, busy: _advance(solver, problem, run, max_steps, busy),
+        finish=lambda run: _finish(problem, run),
+        limit=batch_limit(problem.F, x0, problem.linear),
     )
-    return run_loop(loop, lax.stop_gradient(arrays), lane_bytes(problem.F, x0, problem.linear))
 
 
 def _start(solver: Solver, problem: Problem, x0: Vector, max_steps: int, history: bool) -> _Run:
@@ -150,7 +147,7 @@ def _start(solver: Solver, problem: Problem, x0: Vector, max_steps: int, history
     return _admit(solver, problem, run)
 
 
-def _advance(solver: Solver, problem: Problem, run: _Run, max_steps: int, busy: bool) -> _Run:
+def _advance(solver: Solver, problem: Problem, run: _Run, max_steps: int, busy: Array) -> _Run:
     """Judge the iterate, and take a step unless that ends the run."""
     verdict, work = solver.examine(problem, run.state)
     status = jnp.where(run.steps >= max_steps, Status.MAX_STEPS, RUNNING)
@@ -163,7 +160,7 @@ def _advance(solver: Solver, problem: Problem, run: _Run, max_steps: int, busy: 
     def step() -> State:
         return solver.step(dataclasses.replace(problem, active=active), run.state, work)
 
-    state = step() if busy else lax.cond(any_lane(active), step, lambda: run.state)
+    state = lax.cond(busy | any_lane(active), step, lambda: run.state)
     residual = problem.geometry.residual(state.x, state.y)
     stepped = dataclasses.replace(run, state=state, residual=residual, steps=run.steps + 1)
     # The state of a finished run is not read again, so there is no need to restore it.

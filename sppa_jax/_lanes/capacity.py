@@ -1,52 +1,119 @@
-"""How many problems a device should work on at once."""
+"""How many lanes work at once. Every number that sizes a batch is here.
 
-from typing import Any
+A CPU wants a chunk that stays in its cache. An accelerator wants one so large that launching its
+kernels costs nothing beside running them. No size depends on the devices of the tracing host.
+"""
 
-import jax
+import contextlib
+import contextvars
+import math
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
-# How many chunks make a pool: enough that slots seldom stand idle, few enough for the outer cache.
-_POOL_CHUNKS = 32
-_CPU_CHUNK_BYTES = 2**17
-_CPU_CHUNK_LANES = 200
+import jaxlib.version
+
+# A CPU: a quarter of a core's L2 cache for the largest array, since a step holds about four.
+_CACHE_BYTES = 2**17
+_CACHE_LANES = 200  # with more, tiny problems gain nothing and wait longer for each other
 _LIBRARY_SUM = 4096  # XLA hands a sum over so many entries to a library that is slow on short rows
-_UNSPLIT_WORK = 200_000
-_DEFAULT_DEVICE_BYTES = 2**32
-# A solve holds about eight arrays of its largest size; they may fill a quarter of the device.
-_DEVICE_SHARE = 32
+_UNSPLIT_WORK = 200_000  # jaxlib splits a LAPACK batch of more operations over its threads
+_POOL_CHUNKS = 32  # enough that slots seldom stand idle, few enough for the L3 cache
+_POOL_BYTES = 2**23  # the same for the function of `map_batch`
+
+# The working memory of one schedule. Schedules nest about three deep. An accelerator's gives
+# arrays of 100 MB and more, whose kernels take ten times as long as their launch.
+_CPU_MEMORY, _ACCELERATOR_MEMORY = 2**28, 2**31
+
+_POOL_SLOTS = 4  # an accelerator's pool is so many times its slots, which bounds the idle share
+_WIDE = 1024  # fewer lanes than this leave most of an accelerator idle
+_NARROW = 32  # the slots of the last stragglers: one warp
+_RARE_SHARE, _RARE_LANES = 32, 256  # a rare path takes this share of the lanes, or so many
+
+_pretending = contextvars.ContextVar("pretending", default=False)
 
 
-def lanes_per_chunk(lane_bytes: int, device: Any = None) -> int:
-    """How many lanes to run together when a lane's largest array takes `lane_bytes`.
+class Limit(NamedTuple):
+    """The most lanes that a piece of work should take at once, whatever the memory allows."""
 
-    A CPU wants a chunk that stays in its cache, and few lanes to wait for the slowest. An
-    accelerator wants all that its memory allows.
+    cpu: int = sys.maxsize
+    accelerator: int = sys.maxsize
+
+
+@contextlib.contextmanager
+def as_accelerator() -> Iterator[None]:
+    """Give a CPU the programs of an accelerator, where they are traced and lowered afresh."""
+    token = _pretending.set(True)
+    try:
+        yield
+    finally:
+        _pretending.reset(token)
+
+
+def is_pretending() -> bool:
+    return _pretending.get()
+
+
+def cached_lanes(lane_bytes: int, summed: int = 1) -> int:
+    """The lanes that fit a CPU's cache, given a lane's largest array and its longest vector."""
+    lanes = min(_CACHE_BYTES // max(lane_bytes, 1), (_LIBRARY_SUM - 1) // (2 * summed))
+    return min(max(lanes, 1), _CACHE_LANES)
+
+
+def lapack_lanes(n: int, cholesky: bool = False, cost: int = 1) -> int:
+    """The lanes of one n × n factorisation on a CPU, which does `cost` times the usual work.
+
+    Before 0.12.1, jaxlib deadlocks if it splits two batches over its thread pool at once.
     """
-    device = device or jax.local_devices()[0]
-    lane_bytes = max(lane_bytes, 1)
-    if device.platform == "cpu":
-        return min(max(_CPU_CHUNK_BYTES // lane_bytes, 1), _CPU_CHUNK_LANES)
-    memory = (device.memory_stats() or {}).get("bytes_limit", _DEFAULT_DEVICE_BYTES)
-    return max(memory // (_DEVICE_SHARE * lane_bytes), 1)
+    lanes = cached_lanes(8 * n * n * cost)
+    if jaxlib.version.__version_info__ >= (0, 12, 1):
+        return lanes
+    work = cost * (n**3 // 3 if cholesky else n * (n + 1) ** 2)
+    return min(lanes, max(_UNSPLIT_WORK // max(work, 1), 1))
 
 
-def factorisation_bytes(n: int, cholesky: bool = False) -> int:
-    """The `lane_bytes` of an n × n factorisation, in either precision.
+def chunk_lanes(cpu: bool, lane_bytes: int, limit: Limit) -> int:
+    """The lanes of a chunk, if each needs `lane_bytes` of working memory."""
+    memory, most = (_CPU_MEMORY, limit.cpu) if cpu else (_ACCELERATOR_MEMORY, limit.accelerator)
+    return min(max(memory // max(lane_bytes, 1), 1), most)
 
-    An older jaxlib splits a LAPACK batch of much work over its thread pool, where concurrent calls
-    deadlock. There a lane counts for more, so that no chunk is split.
+
+def rare_lanes(cpu: bool, size: int) -> int:
+    """The most lanes that are gathered for a rare path. A CPU's chunk is small already."""
+    return size if cpu else max(size // _RARE_SHARE, _RARE_LANES)
+
+
+def mapped_lanes(cpu: bool, lane_bytes: int) -> int:
+    """The lanes that the function of `map_batch` takes at once."""
+    if not cpu:
+        return chunk_lanes(cpu, lane_bytes, Limit())
+    return min(max(_POOL_BYTES // max(lane_bytes, 1), 1), _POOL_CHUNKS * _CACHE_LANES)
+
+
+def pool_lanes(cpu: bool, chunk: int) -> int:
+    """The lanes that wait in one pool."""
+    return _POOL_CHUNKS * chunk if cpu else chunk
+
+
+def slot_widths(cpu: bool, chunk: int, pool: int) -> list[int]:
+    """The slots that work through a pool: at first, and as fewer of its lanes are left.
+
+    Each width is another copy of the step to compile, so a CPU has one and an accelerator three.
     """
-    work = n**3 // 3 if cholesky else n * (n + 1) ** 2
-    splits = jax.__version_info__ < (0, 12, 1) and jax.default_backend() == "cpu"
-    return max(8 * n * n, splits * _CPU_CHUNK_BYTES * work // _UNSPLIT_WORK)
+    if cpu or pool <= 2 * _NARROW:
+        return [min(chunk, pool)]
+    first = min(max(pool // _POOL_SLOTS, _WIDE), pool)
+    middle = math.isqrt(first * _NARROW)
+    return [first, middle, _NARROW] if middle >= 4 * _NARROW else [first, _NARROW]
 
 
-def vector_bytes(n: int) -> int:
-    """The least `lane_bytes` beside vectors of size n, so that a chunk's norms stay quick."""
-    return _CPU_CHUNK_BYTES * 2 * n // _LIBRARY_SUM + 1
-
-
-def lanes_per_pool(lane_bytes: int, device: Any = None) -> int:
-    """How many lanes to hold at once, for chunks to be drawn from."""
-    device = device or jax.local_devices()[0]
-    lanes = lanes_per_chunk(lane_bytes, device)
-    return lanes * _POOL_CHUNKS if device.platform == "cpu" and lanes > 1 else lanes
+def host_memory() -> float:
+    """The bytes of this machine or container, or infinity if they are not known."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))  # a container's share
+    return min(limits)

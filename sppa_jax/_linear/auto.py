@@ -1,25 +1,26 @@
 """Choosing how to hold the Jacobian. docs/large.md gives the rules in a table."""
 
-import contextlib
-import math
-import os
-from pathlib import Path
-from typing import Literal, get_args
+from collections.abc import Callable
+from typing import Any, Literal, get_args
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
+from jaxtyping import Array
 
 from .._arrays import Vector
-from .._lanes.capacity import factorisation_bytes, vector_bytes
+from .._lanes import Limit, cached_lanes, lapack_lanes, per_platform
+from .._lanes.capacity import host_memory
+from .._lanes.staging import Lanes
 from .._maps import Map, Matrix
 from .._saddle import Saddle, SparseSaddle
-from .base import Jacobian
+from .base import Jacobian, System
 from .dense import Dense
 from .gmres import VECTORS
 from .krylov import MatrixFree, Stored
 from .reduced import Reduced
-from .sparse.jacobian import Sparse
+from .sparse import Sparse
 
 Method = Literal["auto", "dense", "sparse", "krylov"]
 
@@ -44,28 +45,59 @@ def linearise(F: Map, x: Vector, method: Method) -> Jacobian:
     matrix = F._jacobian(x)
     if not F.affine:
         matrix = _finite(matrix)
-    if isinstance(matrix, BCOO):
-        sparse = Sparse(matrix, adaptive=isinstance(F, SparseSaddle))
-        held = Dense(matrix.todense(), F._psd) if method == "dense" else sparse
-    else:
+    if not isinstance(matrix, BCOO):
         held = Dense(matrix, F._psd)
+    elif method == "dense":
+        held = Dense(matrix.todense(), F._psd)
+    elif method == "auto":
+        held = _HostOnCPU(matrix, isinstance(F, SparseSaddle), F._psd)
+    else:
+        held = Sparse(matrix, isinstance(F, SparseSaddle))
     return Stored(held) if method == "krylov" else held
 
 
-def lane_bytes(F: Map, x: Vector, method: Method) -> int:
-    """The size of one problem's largest array, which sets how many are solved together."""
-    method, stored = _choose(F, x, method), F._explicit
-    if method == "sparse":
+class _HostOnCPU(Sparse):
+    """A sparse Jacobian that only a CPU factorises on the host, as a GPU would wait for it."""
+
+    psd: bool = eqx.field(static=True, default=False)
+
+    def factorise(self, system: System) -> Callable[[Vector], Vector]:
+        return lambda rhs: self._by_platform(lambda J, own, b: J.solve(own, b), system, rhs)
+
+    def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
+        def solve(jacobian: Jacobian, own: tuple[System, Array], rhs: Vector) -> Vector:
+            return jacobian.least_squares(own[0], rhs, own[1], transpose)
+
+        return self._by_platform(solve, (system, cutoff), rhs)
+
+    def _by_platform(self, solve: Callable[..., Vector], own: Any, rhs: Vector) -> Vector:
+        def choose(lanes: Lanes) -> Callable[[Any, Vector], Vector]:
+            return lambda member, rhs: solve(member[0]._held(lanes.cpu), member[1], rhs)
+
+        return per_platform(choose, rhs, (self, own), rhs)
+
+    def _held(self, cpu: bool) -> Jacobian:
+        sparse = Sparse(self.matrix, self.adaptive)
+        if cpu:
+            return sparse
+        small = self.matrix.shape[0] <= _MODERATE
+        return Dense(self.matrix.todense(), self.psd) if small else Stored(sparse)
+
+
+def batch_limit(F: Map, x: Vector, method: Method) -> Limit:
+    """The most problems that should take their steps together."""
+    method, stored, n = _choose(F, x, method), F._explicit, x.size
+    if method in ("auto", "sparse"):
         # The host takes one lane at a time. Lanes in step would evict each other's factors.
-        return 2**40
+        return Limit(1, 1) if method == "sparse" else Limit(cpu=1)
     if method == "dense" and isinstance(F, Saddle):
         held = (max(F.A.shape) + 1) * (F.A.shape[1] + 1) * x.dtype.itemsize // 2
-        return max(held, vector_bytes(x.size), factorisation_bytes(F.A.shape[1], cholesky=True))
+        return Limit(min(cached_lanes(held, summed=n), lapack_lanes(F.A.shape[1], cholesky=True)))
     if method == "dense":
         # An LU factorisation makes smaller chunks of its own.
-        return factorisation_bytes(x.size, cholesky=True) if F._psd else x.size**2 * x.itemsize
+        return Limit(lapack_lanes(n, cholesky=True) if F._psd else cached_lanes(n * n * x.itemsize))
     entries = 0 if stored is None else stored.nse if isinstance(stored, BCOO) else stored.size
-    return max(entries, VECTORS * x.size) * x.dtype.itemsize
+    return Limit(cached_lanes(max(entries, VECTORS * n) * x.dtype.itemsize))
 
 
 def _choose(F: Map, x: Vector, method: Method) -> Method:
@@ -86,21 +118,22 @@ def _choose(F: Map, x: Vector, method: Method) -> Method:
             fix += ", or pass the matrix in SciPy or JAX sparse form"
         raise ValueError(
             f"A dense Newton system with {x.size} unknowns needs {_dense_bytes(x) / 1e9:.3g} GB "
-            f"of memory, but the device has {_memory() / 1e9:.3g} GB. {fix}."
+            f"of memory, but no device here has over {_memory() / 1e9:.3g} GB. {fix}."
         )
     return method
 
 
 def _automatic(stored: Matrix | None, x: Vector) -> Method:
+    """The method, or "auto" still if it depends on the platform."""
     if stored is None:
         return "dense" if x.size <= _MODERATE and _fits(x) else "krylov"
     if not isinstance(stored, BCOO):
         return "dense"
-    on_cpu = jax.default_backend() == "cpu"
-    small = x.size <= (_SMALL if on_cpu else _MODERATE)
-    if (small or stored.nse >= _NEARLY_FULL * x.size**2) and _fits(x):
-        return "dense"
-    return "sparse" if on_cpu else "krylov"
+    return (
+        "dense"
+        if x.size <= _SMALL or (stored.nse >= _NEARLY_FULL * x.size**2 and _fits(x))
+        else "auto"
+    )
 
 
 def _finite(matrix: Matrix) -> Matrix:
@@ -121,13 +154,6 @@ def _dense_bytes(x: Vector) -> int:
 
 
 def _memory() -> float:
-    """The bytes of the default device, or infinity if they are not known."""
-    device = jax.local_devices()[0]
-    if device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))  # a container's share
-    return min(limits)
+    """The bytes of the largest memory at hand, whichever device the program is for."""
+    devices = [(d.memory_stats() or {}).get("bytes_limit", 0) for d in jax.local_devices()]
+    return max(host_memory(), *devices)

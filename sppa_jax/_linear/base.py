@@ -13,8 +13,8 @@ from .._sets import BlockDiagonal
 class System(eqx.Module):
     """The matrix A + B·SJS around a Jacobian J, with S = diag(`unit`).
 
-    `A` and `B` are block diagonal, and `unit`, which is 1/√α, is constant on each block. Where `commuting` is
-    true they share a frame and are positive semidefinite with A + B definite, so the system is
+    `A` and `B` are block diagonal, and `unit` = 1/√α is constant on each block. If `commuting`,
+    they share a frame and are positive semidefinite with A + B definite, so the system is
     SJS + B⁻¹A in a form that stays bounded as B becomes singular.
 
     `careful` asks for the most reliable factorisation, and not the fastest.

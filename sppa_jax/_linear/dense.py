@@ -4,17 +4,13 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import lu_factor, solve_triangular
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from .._arrays import Vector, all_finite, dot, epsilon, largest_magnitude
-from .._lanes.capacity import factorisation_bytes
-from .._lanes.chunks import chunked, unrolled, when
+from .._arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude
+from .._lanes import rarely
+from . import factors
 from .base import Jacobian, System
-from .definite import Cholesky, Definite
-
-_SVD_COST = 20  # in LU factorisations
 
 
 class Dense(Jacobian):
@@ -35,29 +31,35 @@ class Dense(Jacobian):
 
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
         if not self._by_cholesky(system):
-            return _LU(self._assemble(system)).solve
-        cholesky = Cholesky(self._scaled(system), system)
+            return factors.LU(self._assemble(system)).solve
+        cholesky = _Cholesky(self._scaled(system), system)
         return lambda rhs: self._unless_broken(cholesky.solve(rhs), system, rhs)
 
     def solve(self, system: System, rhs: Vector) -> Vector:
         if not self._by_cholesky(system):
-            return unrolled(_by_lu, factorisation_bytes(len(rhs)))((self, system), rhs)
-        quick = Definite(self._scaled(system), system).solve_once(rhs)
+            return self._by_lu(system, rhs)
+        quick = _Definite(self._scaled(system), system).solve_once(rhs)
         return self._unless_broken(quick, system, rhs)
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
-        def pivoted() -> Vector:
+        def pivoted(rhs: Vector) -> Vector:
             matrix = self._assemble(system)
             matrix = matrix.T if transpose else matrix
             # Not `_by_lu`: the columns of a Jacobian must share the factorisation.
-            lu = _LU(matrix)
+            lu = factors.LU(matrix)
             solution, pivot = lu.solve(rhs), jnp.min(jnp.abs(jnp.diagonal(lu.factors)))
             # A pivot can overstate the smallest singular value, so err towards the SVD.
-            return when(~(pivot > cutoff**0.75), lambda: _by_svd(matrix, rhs, cutoff), solution)
+            return rarely(
+                ~(pivot > cutoff**0.75),
+                lambda rhs: factors.least_norm(matrix, rhs, cutoff),
+                solution,
+                rhs,
+                limit=factors.svd_limit(len(rhs)),
+            )
 
         if not self.psd:
-            return pivoted()
-        cholesky = Cholesky(self._scaled(system), system)
+            return pivoted(rhs)
+        cholesky = _Cholesky(self._scaled(system), system)
         solve = cholesky.solve_transposed if transpose else cholesky.solve
 
         def defect(v: Vector) -> Vector:
@@ -69,12 +71,17 @@ class Dense(Jacobian):
         correction = solve(defect(first))
         allowed = 30 * epsilon(rhs) ** 0.5
         settled = jnp.sum(jnp.abs(correction)) <= allowed * jnp.sum(jnp.abs(first))
-        return when(~(settled & (cholesky.least_pivot() > allowed)), pivoted, first + correction)
+        reliable = settled & (cholesky.least_pivot() > allowed)
+        return rarely(~reliable, pivoted, first + correction, rhs, limit=factors.lu_limit(len(rhs)))
 
     def _unless_broken(self, quick: Vector, system: System, rhs: Vector) -> Vector:
         """A solution found without pivoting, or the one by LU where that will not do."""
         redo = (system.careful | ~all_finite(quick)) & jnp.any(rhs != 0)
-        return when(redo, lambda: _by_lu((self, system), rhs), quick)
+        limit = factors.lu_limit(len(rhs))
+        return rarely(redo, lambda: self._by_lu(system, rhs), quick, limit=limit)
+
+    def _by_lu(self, system: System, rhs: Vector) -> Vector:
+        return factors.solve_once(lambda parts: Dense._assemble(*parts), (self, system), rhs)
 
     def _by_cholesky(self, system: System) -> bool:
         return self.psd and system.commuting and system.careful is not True
@@ -89,43 +96,35 @@ class Dense(Jacobian):
         return diagonal + system.B.matmul(self._scaled(system))
 
 
-def _lu(matrix: Float[Array, "n m"]) -> tuple[Array, Array]:
-    return chunked(lambda a, _: lu_factor(a), factorisation_bytes(len(matrix)))(matrix, None)
+class _Definite:
+    """A + BJ = B(J + B⁻¹A) for symmetric J, where only J's diagonal blocks change.
+
+    Rounding in a block of B⁻¹A swamps J unless the block's eigenvalues are within 1/√eps of each
+    other, so B is raised to that ratio. A result is right to about √eps, and is NaN if the matrix
+    is not positive definite.
+    """
+
+    def __init__(self, scaled: Float[Array, "n n"], system: System) -> None:
+        eps = epsilon(scaled)
+        floor = jnp.maximum(jnp.maximum(system.B.low, system.B.high) * eps**0.5, eps**2)
+        self.inverse = system.B.map(lambda b: 1 / jnp.maximum(b, floor))
+        self.matrix = scaled + system.A.map(jnp.multiply, self.inverse).dense()
+
+    def solve_once(self, rhs: Vector) -> Vector:
+        """The solution, for a caller that has no use for the factor."""
+        return factors.solve_definite(self.matrix, self.inverse.mv(rhs))
 
 
-class _LU:
-    def __init__(self, matrix: Float[Array, "n n"]) -> None:
-        self.factors, pivots = _lu(matrix)
-
-        def swap(rows: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-            i, j = pair
-            return jnp.where(rows == i, j, jnp.where(rows == j, i, rows)), None
-
-        # `lu_solve` swaps two entries at a time, which on a CPU costs as much as small factors do.
-        rows = jnp.arange(len(matrix), dtype=pivots.dtype)
-        self.rows, _ = lax.scan(swap, rows, (rows, pivots), reverse=True, unroll=8)
+class _Cholesky(_Definite):
+    def __init__(self, scaled: Float[Array, "n n"], system: System) -> None:
+        super().__init__(scaled, system)
+        self.factor = factors.cholesky(self.matrix)
 
     def solve(self, rhs: Vector) -> Vector:
-        permuted = rhs.at[self.rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        lower = solve_triangular(self.factors, permuted, lower=True, unit_diagonal=True)
-        return solve_triangular(self.factors, lower)
+        return cho_solve((self.factor, True), self.inverse.mv(rhs))
 
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        return self.inverse.mv(cho_solve((self.factor, True), rhs))
 
-def _by_lu(parts: tuple[Dense, System], rhs: Vector) -> Vector:
-    """The solution by LU.
-
-    As an extra column, the right-hand side is permuted and eliminated by LAPACK itself, which
-    halves the time of a small solve.
-    """
-    jacobian, system = parts
-    lu = _lu(jnp.concatenate([jacobian._assemble(system), rhs[:, None]], axis=1))[0]
-    solution = lax.linalg.triangular_solve(lu[:, :-1], lu[:, -1:], left_side=True, lower=False)
-    return solution[:, 0]
-
-
-def _by_svd(matrix: Float[Array, "n n"], rhs: Vector, cutoff: Array) -> Vector:
-    # LAPACK's SVD may not return on NaN, which a failed lane can hold.
-    svd = chunked(lambda a, _: jnp.linalg.svd(a), _SVD_COST * factorisation_bytes(len(matrix)))
-    left, values, right = svd(jnp.where(all_finite(matrix), matrix, 0), None)
-    inverse = jnp.where(values > cutoff * jnp.maximum(values[0], 1), 1 / values, 0)
-    return dot(inverse * dot(rhs, left), right)
+    def least_pivot(self) -> Scalar:
+        return jnp.min(jnp.diagonal(self.factor)) ** 2

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import Vector, all_finite, epsilon, norm
-from .._lanes.chunks import when
+from .._lanes import when
 from .._maps import Map
 from .base import Jacobian, System
 from .gmres import Linear, least_norm, minimise_residual

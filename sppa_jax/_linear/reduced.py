@@ -14,13 +14,12 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
 from .._arrays import Vector, dot, epsilon, largest_magnitude
-from .._lanes.capacity import factorisation_bytes
-from .._lanes.chunks import chunked, when
+from .._lanes import chunked, rarely
 from .._saddle import Saddle
 from .._sets import BlockDiagonal, Blocks
 from .base import Jacobian, System
-from .definite import lower_factor
 from .dense import Dense
+from .factors import cholesky, lu_limit
 
 
 class Reduced(Jacobian):
@@ -69,31 +68,27 @@ class Reduced(Jacobian):
         matrix += jnp.diag(system.A.rest[:n] / system.B.rest[:n])
         if P is not None:
             matrix += primal[:, None] * P * primal[None, :]
-        factor = lower_factor(matrix)
+        factor = cholesky(matrix)
         reliable = jnp.min(factor.diagonal() ** 2 / jnp.maximum(matrix.diagonal(), 1)) > eps**0.75
 
-        # One copy of the fallback serves every right-hand side.
-        fallback = jax.jit(chunked(lambda own, rhs: _whole(own[0]).solve(own[1], rhs), self._bytes))
+        # One trace of the fallback serves every right-hand side.
+        @jax.jit
+        def unless_unreliable(quick: Vector, rhs: Vector) -> Vector:
+            redo, limit = (system.careful | ~reliable) & jnp.any(rhs != 0), lu_limit(len(rhs))
+            return rarely(redo, lambda: _whole(self.F).solve(system, rhs), quick, limit=limit)
 
         def solve(rhs: Vector) -> Vector:
             dz = _apply(inverse, rhs[n:, None])[:, 0]
             dx = cho_solve((factor, True), rhs[:n] / system.B.rest[:n] - dot(dz, scaled))
-            quick = jnp.concatenate([dx, dz + dot(weighted, dx)])
-            redo = (system.careful | ~reliable) & jnp.any(rhs != 0)
-            return when(redo, lambda: fallback((self.F, system), rhs), quick)
+            return unless_unreliable(jnp.concatenate([dx, dz + dot(weighted, dx)]), rhs)
 
         return solve
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
-        def solve(own: tuple[Saddle, System, Array], rhs: Vector) -> Vector:
-            return _whole(own[0]).least_squares(own[1], rhs, own[2], transpose)
+        def solve(rhs: Vector) -> Vector:
+            return _whole(self.F).least_squares(system, rhs, cutoff, transpose)
 
-        return chunked(solve, self._bytes)((self.F, system, cutoff), rhs)
-
-    @property
-    def _bytes(self) -> int:
-        """The size of the whole matrix, of which fewer fit a chunk."""
-        return factorisation_bytes(self.F.q.size)
+        return chunked(solve, rhs, limit=lu_limit(len(rhs)))
 
 
 def _whole(F: Saddle) -> Dense:

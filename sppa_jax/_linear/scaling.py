@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from .._arrays import PerBlock, Vector, epsilon
-from .._lanes.chunks import when
+from .._lanes import when
 from .._maps import Map
 from .._sets import Blocks
 from .base import Jacobian

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Shaped
 from .._arrays import root_of_squares
 
 _NARROW = 4
+_SIZE_RATIO = 8  # blocks within this factor in size are padded to one width and summed together
 
 
 @jax.tree_util.register_static
@@ -21,8 +23,8 @@ class Blocks:
     """A partition of `size` variables into `count` consecutive blocks.
 
     A block's first entry is its head and the others are its tail. Methods act on the last axis.
-    Single variables followed by equal sizes reduce by a reshape, and any other mix by a scatter,
-    so the traced program does not grow with the number of blocks.
+    Single variables followed by equal sizes reduce by a reshape, and any other mix by gathering
+    blocks of like size, so the traced program does not grow with the number of blocks.
     """
 
     sizes: tuple[int, ...]
@@ -100,15 +102,14 @@ class Blocks:
             return wide.reshape(*value.shape[:-1], self.size)
         if self._split:
             return self._after_singles(Blocks.spread, value)
-        return value.at[..., self.owner].get(mode="promise_in_bounds", indices_are_sorted=True)
+        return _spread_mixed(self, value)
 
     def sum(self, v: Float[Array, "*b n"]) -> Float[Array, "*b k"]:
         if self.uniform:
             return v.reshape(*v.shape[:-1], self.count, self.widest).sum(-1)
         if self._split:
             return self._after_singles(Blocks.sum, v)
-        total = jnp.zeros((*v.shape[:-1], self.count), v.dtype).at[..., self.owner]
-        return total.add(v, mode="promise_in_bounds", indices_are_sorted=True)
+        return _sum_mixed(self, v)
 
     def mean(self, v: Float[Array, " n"]) -> Float[Array, " k"]:
         return self.sum(v) / np.array(self.sizes, v.dtype)
@@ -119,6 +120,41 @@ class Blocks:
     def norm(self, v: Float[Array, "*b n"]) -> Float[Array, "*b k"]:
         """Each block's 2-norm. Its derivative at zero is zero."""
         return _norm(self, v)
+
+
+@partial(jax.jit, static_argnums=0, inline=True)
+def _sum_mixed(blocks: Blocks, v: Array) -> Array:
+    """A scatter would be shorter, but a GPU adds its terms atomically, in no fixed order."""
+    sizes = np.array(blocks.sizes)
+    classes = np.ceil(np.log(sizes) / np.log(_SIZE_RATIO))
+    totals = []
+    for members in (classes == each for each in np.unique(classes)):
+        within = np.arange(sizes[members].max(), dtype=np.int32)
+        index = np.where(
+            within < sizes[members, None], blocks.starts[members, None] + within, blocks.size
+        )
+        entries = v.at[..., index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        totals.append(entries.sum(-1))
+    if len(totals) == 1:
+        return totals[0]
+    order = np.argsort(np.argsort(classes, kind="stable")).astype(np.int32)
+    return (
+        jnp.concatenate(totals, -1)
+        .at[..., order]
+        .get(mode="promise_in_bounds", unique_indices=True)
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _spread_mixed(blocks: Blocks, value: Array) -> Array:
+    return value.at[..., blocks.owner].get(mode="promise_in_bounds", indices_are_sorted=True)
+
+
+@_spread_mixed.defjvp
+def _spread_mixed_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Spreading is the transpose of summing, so reverse mode sums in a fixed order too."""
+    spread = _spread_mixed(blocks, *primals)
+    return spread, jax.linear_transpose(partial(_sum_mixed, blocks), spread)(*tangents)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

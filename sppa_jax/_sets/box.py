@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._checks import as_data
+from .._compat import is_traced
 from .blocks import Blocks
 from .geometry import Geometry, Set
 
@@ -45,7 +45,7 @@ class Box(Set):
         with jax.ensure_compile_time_eval():
             lower, upper = (jnp.full(size, end, dtype) for end in (self.lower, self.upper))
             valid = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
-        if not isinstance(valid, Tracer) and not np.asarray(valid).all():
+        if not is_traced(valid) and not np.asarray(valid).all():
             i = int(np.argmin(np.asarray(valid)))
             raise ValueError(
                 f"The Box is empty at index {i}: lower = {np.asarray(lower)[i]} and upper = "

@@ -17,7 +17,7 @@ from .._arrays import Count, Flag, PerBlock, Scalar, Vector, all_finite, epsilon
 from .._core import accuracy
 from .._core.driver import RUNNING, Problem, Solver, State, Verdict
 from .._core.search import backtrack
-from .._lanes.chunks import when
+from .._lanes import rarely
 from .._linear import Jacobian, System, block_scales, by_variable
 from .._solution import Status
 from . import recovery
@@ -171,7 +171,9 @@ class ProximalSPPA(Solver[_State, _Work]):
             x = recovery.starting_point(index, geometry, size) / scale
             return _State.starting(x, problem.F(x), scale, data, state.restarts + 1)
 
-        return when(problem.active & (useless | stuck | ~all_finite(here.y)), start_again, stepped)
+        return rarely(
+            problem.active & (useless | stuck | ~all_finite(here.y)), start_again, stepped
+        )
 
 
 def _unsettled(error: PerBlock, noise: PerBlock) -> PerBlock:

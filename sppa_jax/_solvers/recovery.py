@@ -77,7 +77,7 @@ def first_mu(index: Int[Array, ""], geometry: Geometry, size: Float[Array, ""]) 
 
 
 def starting_point(index: Int[Array, ""], geometry: Geometry, size: Float[Array, ""]) -> Vector:
-    """Where attempt `index` starts, for data of this size: inside the set, unless its radius is 0."""
+    """Where attempt `index` starts, for data of this size: inside the set, or at the origin."""
     attempt = constants(index, size)
     # A Weyl sequence: evenly spread in [−1, 1], and the same on every device.
     steps = np.modf(np.sqrt(np.arange(geometry.blocks.size) * 3.7 + 2.3) * 1e3)[0]

@@ -16,7 +16,7 @@ from .._core import accuracy
 from .._core.certificate import Ray, is_far
 from .._core.driver import RUNNING, Problem, Solver, State, Verdict
 from .._core.search import backtrack, ever_shorter
-from .._lanes.chunks import when
+from .._lanes import rarely
 from .._linear import Jacobian, System, block_scales, by_variable
 from .._sets import Geometry
 from .._solution import Status
@@ -120,7 +120,7 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
                 return ray.proves(data, ~resolved | (state.attempt > 2)), ray.certificate(scale)
 
             nothing = jnp.array(False), jnp.zeros_like(x)
-            proven, certificate = when(is_far(x, data), certify, nothing)
+            proven, certificate = rarely(is_far(x, data), certify, nothing)
             failure = jnp.where(proven, Status.INFEASIBLE, failure)
 
         unsettled = blocks.spread((error > noise) | jnp.all(error <= noise))
@@ -214,7 +214,7 @@ class ShiftedSPPA(Solver[ShiftedState, ShiftedWork]):
             resumes = recovery.constants(state.attempt + 1, size).resumes > 0
             return jnp.where(resumes & near, state.x, fresh)
 
-        start, move = when(restart, next_start, state.x), jnp.where(restart, 0, dx)
+        start, move = rarely(restart, next_start, state.x), jnp.where(restart, 0, dx)
 
         def merit(phi: Vector) -> Scalar:
             counted = jnp.where(blocks.spread(blocks.norm1(phi) <= work.noise), 0, phi)

@@ -5,15 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
 from .._arrays import all_finite, is_concrete
-from .._lanes.capacity import factorisation_bytes
-from .._lanes.chunks import chunked
+from .._compat import isolated
+from .._lanes import Limit, chunked, lapack_lanes
 
 # Only P's symmetric part is used, so this need only catch mistakes such as a missing triangle.
 _ASYMMETRY = 1e-4
@@ -57,6 +56,7 @@ def symmetric_part(P: Any) -> Any:
     return BCOO((jnp.tile(P.data / 2, 2), indices), shape=P.shape)
 
 
+@isolated
 def is_convex(P: Any) -> Bool[Array, ""]:
     """The same test for a symmetric P that is traced. NaN passes."""
     P = lax.stop_gradient(P)
@@ -72,10 +72,10 @@ def is_convex(P: Any) -> Bool[Array, ""]:
     P = P.todense() if isinstance(P, BCOO) else P
     shifted = P + jnp.diag(_shift(jnp.abs(jnp.diagonal(P)), P.dtype))
     definite = chunked(
-        lambda matrix, _: all_finite(lax.linalg.cholesky(matrix, symmetrize_input=False)),
-        factorisation_bytes(len(P), cholesky=True),
+        lambda: all_finite(lax.linalg.cholesky(shifted, symmetrize_input=False)),
+        limit=Limit(cpu=lapack_lanes(len(P), cholesky=True)),
     )
-    return definite(shifted, None) | ~all_finite(P)
+    return definite | ~all_finite(P)
 
 
 def _shift(diagonal: Any, dtype: np.dtype) -> Any:
@@ -103,6 +103,8 @@ def _is_semidefinite(matrix: Any, dtype: np.dtype) -> bool:
         return True  # by Gershgorin's theorem, which spares the usual diagonal P a factorisation
     try:
         if sp.issparse(matrix):
+            import qdldl
+
             pivots = qdldl.Solver(sp.csc_array(matrix + sp.diags_array(shift))).factors()[1]
             return bool(np.all(pivots > 0))
         np.linalg.cholesky(matrix + np.diag(shift))

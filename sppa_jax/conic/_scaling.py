@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import PerBlock, Vector
+from .._compat import isolated
 from .._linear import Jacobian
 from .._sets import Geometry
 from .._solvers.interior.optimality import right_hand_side
@@ -17,6 +18,7 @@ _LOOSE = 1e3
 _INFINITE = 1e15
 
 
+@isolated
 def balance(jacobian: Jacobian, q: Vector, geometry: Geometry, n: int) -> PerBlock:
     """√α for each block, such that A has entries of order 1 and b is as large as c.
 

@@ -1,12 +1,11 @@
 """What `conic.solve` returns."""
 
-import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
-from .._solution import describe
+from .._solution import Result, describe
 
 
-class ConicSolution(eqx.Module):
+class ConicSolution(Result):
     """The result of `conic.solve`. For a batch, every field has a leading axis.
 
     Attributes:

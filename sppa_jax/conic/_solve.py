@@ -11,7 +11,6 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
 from .. import _solve
-from .._batch.devices import check_shard_map
 from .._checks import as_data, check_flag, check_options, check_shape
 from .._linear import Method, linearise
 from .._linear.dense import Dense
@@ -59,7 +58,6 @@ def solve(
         **options: Those of `sppa_jax.solve`. The default `solver` is `InteriorPoint()`, and `x0`
             is x and z joined.
     """
-    check_shard_map()
     check_options("conic.solve", options, ("zero", "nonneg", "soc", "x0", *_solve.OPTIONS))
     if options.get("solver") is None:
         options["solver"] = _DEFAULT_SOLVER

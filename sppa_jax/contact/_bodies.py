@@ -8,6 +8,7 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 
 from .._arrays import Vector
+from .._compat import isolated
 from .._linear import Method, System, linearise
 from .._maps import Affine, Matrix, matvec
 from .._sets import BlockDiagonal, Blocks
@@ -63,6 +64,7 @@ def _moved(part: BCOO, corner: tuple[int, int], outside: int) -> jax.Array:
     return jnp.where(inside, part.indices + shift, outside).astype(jnp.int32)
 
 
+@isolated
 def _solve_roughly(M: BCOO, loads: jax.Array, linear: Method) -> jax.Array:
     """M⁻¹ times each load, or zero where that fails. The answer to the problem is the same."""
     zeros, ones = jnp.zeros_like(loads[0]), jnp.ones_like(loads[0])

@@ -6,11 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 from .._arrays import Vector
 from .._checks import check_flag, check_options, check_shape, check_vector, positive_scalar
+from .._compat import is_traced
 from .._maps import Affine
 from .._solution import Solution, report
 from .._solve import OPTIONS, solve
@@ -104,7 +104,7 @@ def _read_options(options: dict[str, Any], like: Array) -> tuple[bool, dict[str,
         options["tol"] = positive_scalar("tol", options["tol"], like.dtype)
     smoothing = options.pop("grad_smoothing", 0)
     checked = positive_scalar("grad_smoothing", smoothing, like.dtype, or_zero=True)
-    if isinstance(smoothing, Tracer) or smoothing != 0:
+    if is_traced(smoothing) or smoothing != 0:
         options["grad_smoothing"] = checked
     return check_flag("throw", options.pop("throw", False)), options
 

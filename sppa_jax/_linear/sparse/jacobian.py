@@ -1,19 +1,19 @@
 """The Newton system as a sparse matrix. Products stay in JAX; factorisations run on the host."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.experimental.buffer_callback import buffer_callback
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
 from ..._arrays import Vector
+from ..._compat import host_call
+from ..._lanes import Limit, per_platform
+from ..._lanes.staging import Lanes
 from ..._maps import matvec
 from ..base import Jacobian, System
 from . import host
@@ -65,20 +65,15 @@ class Sparse(Jacobian):
         self, task: Callable[..., np.ndarray], system: System, rhs: Vector, *others: Array
     ) -> Vector:
         """`task(request, rhs, *others)`, on NumPy arrays."""
-        blocks, result = system.A.blocks, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+        blocks = system.A.blocks
         parts = [(m.direction, m.low, m.high, m.rest) for m in (system.A, system.B)]
         packed = jnp.concatenate([system.unit, *parts[0], *parts[1]])
 
-        def call(*arrays: Any) -> np.ndarray:
-            indices, values, packed, *rest = map(np.asarray, arrays)
+        def call(indices: Any, values: Any, packed: Any, *rest: np.ndarray) -> np.ndarray:
             return task(host.Request(blocks, indices, values, packed), *rest)
 
-        def call_in_place(_context: Any, out: Any, *arrays: Any) -> None:
-            np.asarray(out)[...] = call(*arrays)
+        def choose(lanes: Lanes) -> Callable[[Any, Vector], Vector]:
+            return lambda own, rhs: host_call(call, rhs, *own[:3], rhs, *own[3:], on_cpu=lanes.cpu)
 
-        # On a CPU the host can read XLA's own buffers, at a twentieth of `pure_callback`'s cost.
-        return lax.platform_dependent(
-            *(self.matrix.indices, self.matrix.data, packed, rhs, *others),
-            cpu=buffer_callback(call_in_place, result, vmap_method="sequential"),
-            default=partial(jax.pure_callback, call, result, vmap_method="sequential"),
-        )
+        member = self.matrix.indices, self.matrix.data, packed, *others
+        return per_platform(choose, rhs, member, rhs, Limit(1, 1))

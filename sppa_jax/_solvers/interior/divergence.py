@@ -23,7 +23,7 @@ def certify(
 ) -> tuple[Bool[Array, ""], Vector]:
     """Whether a direction proves infeasibility, and that direction.
 
-    `point` is the last iterate on the path, and `stagnant` says that the path no longer improves it.
+    `point` is the last iterate on the path, and `stagnant` that the path no longer improves it.
     Beside x, its move from an `earlier` x is tried, which is free of any part that stays bounded.
     The multipliers of a program prove it alone, or its variables do, long before both together.
     """

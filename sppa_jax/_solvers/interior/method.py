@@ -17,7 +17,7 @@ from ..._core import accuracy
 from ..._core.certificate import FAR, is_far
 from ..._core.driver import RUNNING, Problem, Solver, State, Verdict
 from ..._core.search import backtrack, ever_shorter
-from ..._lanes.chunks import when
+from ..._lanes import rarely, when
 from ..._linear import System, block_scales, by_variable
 from ..._saddle import Conditions
 from ..._sets import Spectrum
@@ -138,7 +138,7 @@ class InteriorPoint(Solver[_State, _Work]):
             )
             nothing = jnp.array(False), jnp.zeros_like(work.x)
             stagnant, earlier = state.path_exhausted | (state.idle >= 4), state.best.x
-            proven, certificate = when(
+            proven, certificate = rarely(
                 far,
                 lambda: divergence.certify(problem, work, state.point, earlier, stagnant),
                 nothing,
@@ -173,7 +173,7 @@ def _step_or_restart(problem: Problem, F: Conditions, state: _State, work: _Work
         new,
         x=jnp.where(again, 0, new.x),
         y=jnp.where(again, F.q, y),
-        point=when(again, lambda: _first_point(stated(True), start), new.point),
+        point=rarely(again, lambda: _first_point(stated(True), start), new.point),
         phase=jnp.where(again, jnp.int32(_Phase.FOLLOW), new.phase),
         path_exhausted=new.path_exhausted & ~again,
         feasibility_only=state.feasibility_only | again,

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool
 from ..._arrays import Flag, Scalar, Vector, all_finite, epsilon, norm
 from ..._core.driver import Problem
 from ..._core.search import backtrack, ever_shorter
-from ..._lanes.chunks import when
+from ..._lanes import when
 from ..._linear import Jacobian, System
 from ..._sets.nesterov_todd import Scaling
 

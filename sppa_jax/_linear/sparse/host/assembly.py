@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
 from ...._sets import Blocks
@@ -140,4 +139,6 @@ def minimum_degree(pattern: Pattern, size: int) -> np.ndarray:
     low, high = np.minimum(*pattern), np.maximum(*pattern)
     upper = sp.csc_array((np.ones(len(low)), (low, high)), (size, size))
     upper += (len(low) + 1) * sp.eye_array(size, format="csc")
+    import qdldl
+
     return np.argsort(qdldl.Solver(upper, upper=True).factors()[2])

@@ -11,7 +11,6 @@ variable for each of its other two eigenvalues.
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
 from .assembly import Assembly, Layout, Pattern, Terms, Values, join
@@ -89,7 +88,7 @@ class Factors:
     """A factorised system. It works in the turned frame, where A and B are cheap to apply."""
 
     def __init__(
-        self, solver: qdldl.Solver, turns: Any, sign: Values, A: Operator, B: Operator, G: Assembly
+        self, solver: Any, turns: Any, sign: Values, A: Operator, B: Operator, G: Assembly
     ) -> None:
         self._solver, self._turns, self._sign, self._G = solver, turns, sign, G
         self._padding = np.zeros(2 * len(A.layout.wide))
@@ -129,8 +128,10 @@ class Factors:
         return self._solver.solve(np.concatenate([rhs, self._padding]))[: len(rhs)]
 
 
-def _first_factorisation(upper: sp.csc_array) -> qdldl.Solver:
+def _first_factorisation(upper: sp.csc_array) -> Any:
     """QDLDL's analysis of a pattern, and factors. Unlike an update, it refuses a zero pivot."""
+    import qdldl
+
     try:
         return qdldl.Solver(upper, upper=True)
     except (RuntimeError, ValueError):

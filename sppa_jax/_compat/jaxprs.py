@@ -1,0 +1,175 @@
+"""A Python callable as a pytree: its traced program, with every array that it uses as a leaf."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+_RULE = "jvp_jaxpr_fun"
+_ORDERS = 3  # custom derivative rules are compared up to this order
+
+
+def _core() -> Any:
+    import jax.extend.core
+
+    return jax.extend.core
+
+
+class _Program:
+    """A jaxpr that compares by content.
+
+    Tracing on every call means that a changed global is never missed. Comparing by content means
+    that a fresh lambda with the same operations finds the program already compiled.
+    """
+
+    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+
+    @functools.cached_property
+    def _key(self) -> tuple[int, Hashable]:
+        content = self.outputs, _content(self.jaxpr, _ORDERS)
+        return hash(content), content
+
+    def __hash__(self) -> int:
+        return self._key[0]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Program) and self._key == other._key)
+
+
+def _fingerprint(value: Any, orders: int) -> Hashable:
+    core = _core()
+    if isinstance(value, core.ClosedJaxpr) and value.consts:
+        return value  # holds arrays, so compare by identity
+    if isinstance(value, core.ClosedJaxpr):
+        value = value.jaxpr
+    if isinstance(value, tuple):
+        return tuple(_fingerprint(part, orders) for part in value)
+    return _content(value, orders) if isinstance(value, core.Jaxpr) else value
+
+
+def _content(jaxpr: Any, orders: int) -> Hashable:
+    """The operations of a program, without any constants that are attached to it."""
+    numbers: dict[Any, int] = {}
+    literal = _core().Literal
+
+    def name(var: Any) -> Hashable:
+        if isinstance(var, literal):
+            return var.aval, np.asarray(var.val).tobytes()
+        return var.aval, numbers.setdefault(var, len(numbers))
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    equations = tuple(
+        (
+            eqn.primitive,
+            tuple(map(name, [*eqn.invars, *eqn.outvars])),
+            _fingerprint(_parameters(eqn, orders), orders - (_RULE in eqn.params)),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(name, jaxpr.outvars))
+
+
+def _parameters(eqn: Any, orders: int) -> tuple[Any, ...]:
+    """An equation's parameters. A `custom_jvp` rule, as in `relu`, is a new object in each trace.
+
+    So the rule's own program stands for it. That holds the function again, hence the limit.
+    """
+    parameters = dict(eqn.params)
+    if "build" in parameters:
+        del parameters["jaxprs"]  # a deferred program is known by its `build`
+    if _RULE in parameters and orders <= 0:
+        del parameters[_RULE]
+    elif _RULE in parameters:
+        # A rule that cannot be traced, or that holds arrays, is still compared by identity.
+        with contextlib.suppress(Exception):
+            zeros = [False] * (len(eqn.invars) - parameters["num_consts"])
+            jaxpr, consts, _ = parameters[_RULE].call_wrapped(*zeros)
+            parameters[_RULE] = parameters[_RULE] if consts else jaxpr
+    return tuple(parameters.items())
+
+
+class Traced(eqx.Module):
+    """`fn`, traced for arguments like these. `data` holds the arrays of `fn` and of its closure."""
+
+    program: _Program = eqx.field(static=True)
+    data: list[Array]
+
+    def __init__(self, fn: Callable[..., Any], *args: PyTree) -> None:
+        arrays, rest = eqx.partition(fn, eqx.is_array)
+
+        def call(arrays: Any, *args: Any) -> Any:
+            return eqx.combine(arrays, rest)(*args)
+
+        closed, outputs = jax.make_jaxpr(call, return_shape=True)(arrays, *args)
+        shapes, tree = jax.tree.flatten(outputs)
+        self.program = _Program(closed.jaxpr, (tree, tuple(shapes)))
+        data = [*closed.consts, *jax.tree.leaves(arrays)]
+        self.data = [leaf if eqx.is_array(leaf) else jnp.asarray(leaf) for leaf in data]
+
+    @property
+    def output(self) -> PyTree[jax.ShapeDtypeStruct]:
+        tree, shapes = self.program.outputs
+        return tree.unflatten(shapes)
+
+    def __call__(self, *args: PyTree) -> Any:
+        core, jaxpr, (tree, _) = _core(), self.program.jaxpr, self.program.outputs
+        split = len(jaxpr.constvars)
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, self.data[:split]))
+        return tree.unflatten(run(*self.data[split:], *jax.tree.leaves(args)))
+
+    def peak_bytes(self) -> int:
+        """The most memory that values computed from the arguments take at once, before fusion."""
+        jaxpr = self.program.jaxpr
+        return _peak(jaxpr, set(jaxpr.invars[len(self.data) - len(jaxpr.constvars) :]))
+
+    def branches_on(self, build: Callable[..., Any]) -> bool:
+        """Whether a deferred program with this `build` runs under a `cond` or a `while`."""
+        return any(
+            eqn.params.get("build") is build and not {"cond", "while"}.isdisjoint(enclosing)
+            for eqn, enclosing in _equations(self.program.jaxpr, ())
+        )
+
+
+def _equations(jaxpr: Any, enclosing: tuple[str, ...]) -> Iterator[tuple[Any, tuple[str, ...]]]:
+    for eqn in jaxpr.eqns:
+        yield eqn, enclosing
+        for inner in _core().jaxprs_in_params(eqn.params):
+            yield from _equations(inner, (*enclosing, eqn.primitive.name))
+
+
+def _peak(jaxpr: Any, counted: set[Any]) -> int:
+    """Liveness analysis of the `counted` variables and of all that follows from them."""
+    literal = _core().Literal
+
+    def operands(variables: Any) -> list[Any]:
+        return [None if isinstance(var, literal) else var for var in variables]
+
+    last = {var: i for i, eqn in enumerate(jaxpr.eqns) for var in operands(eqn.invars)}
+    last |= dict.fromkeys(operands(jaxpr.outvars), len(jaxpr.eqns))
+    peak = live = sum(map(_bytes, counted))
+    for i, eqn in enumerate(jaxpr.eqns):
+        given = operands(eqn.invars)
+        if not (used := counted.intersection(given)):
+            continue
+        needed = results = sum(map(_bytes, eqn.outvars))
+        # A deferred program bounds its own memory. Others take their operands last, in order.
+        for inner in () if "build" in eqn.params else _core().jaxprs_in_params(eqn.params):
+            pairs = zip(reversed(inner.invars), reversed(given), strict=False)
+            own = {var for var, outer in pairs if outer in used}
+            needed = max(needed, _peak(inner, own) - sum(map(_bytes, own)))
+        peak = max(peak, live + needed)
+        counted.update(eqn.outvars)
+        live += results - sum(_bytes(v) for v in (*used, *eqn.outvars) if last.get(v, i) == i)
+    return peak
+
+
+def _bytes(var: Any) -> int:
+    aval = var.aval
+    return aval.size * aval.dtype.itemsize if hasattr(aval, "dtype") else 0

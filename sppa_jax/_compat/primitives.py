@@ -1,0 +1,146 @@
+"""A primitive whose program is written when it is lowered.
+
+Only then is the platform known, and every `vmap` that encloses it. Until then a `vmap` just notes
+which operands it maps, so the work of tracing is not repeated for each transformation.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AbstractMesh, PartitionSpec
+from jaxtyping import Array
+
+from .manual import retype
+
+# For each enclosing `vmap`, outermost first, the operands that have a leading axis for it.
+Levels = tuple[tuple[bool, ...], ...]
+
+
+class Site(NamedTuple):
+    """Where a program is to run."""
+
+    cpu: bool
+    manual_axes: tuple[Any, ...] = ()  # of the enclosing `shard_map`s
+    mesh: AbstractMesh | None = None  # of all devices, if the compiler may split it among them
+
+
+Build = Callable[[Site, Levels, list[Array]], Sequence[Array]]
+
+
+def deferred(
+    build: Build, operands: Sequence[Array], results: Sequence[Any], jaxprs: Sequence[Any] = ()
+) -> list[Array]:
+    """`build(site, levels, operands)`, whose results have a leading axis for every level.
+
+    `results` are their types without those axes. `jaxprs` are the programs that it will run, whose
+    effects it has. No derivative may pass through it.
+    """
+    return _deferred().bind(
+        *operands,
+        build=build,
+        levels=(),
+        results=tuple((result.shape, result.dtype) for result in results),
+        jaxprs=tuple(jaxprs),
+        x64=jax.enable_x64.value,
+    )
+
+
+@functools.cache
+def _deferred() -> Any:
+    from jax.core import ShapedArray
+    from jax.extend.core import Primitive
+    from jax.interpreters import batching, mlir
+
+    primitive = Primitive("sppa_jax_deferred")
+    primitive.multiple_results = True
+
+    def typed(*avals: Any, levels: Levels, results: Any, jaxprs: Any, **_: Any) -> Any:
+        sizes, names, mesh = _lane_axes(avals, levels)
+        sharding = jax.NamedSharding(mesh, PartitionSpec(*names))
+        types = [
+            ShapedArray((*sizes, *shape), dtype, sharding=sharding) for shape, dtype in results
+        ]
+        return types, frozenset().union(*(jaxpr.effects for jaxpr in jaxprs))
+
+    def batch(operands: Any, axes: Any, *, levels: Levels, **params: Any) -> Any:
+        pairs = list(zip(operands, axes, strict=True))
+        moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+        level = tuple(axis is not None for axis in axes)
+        results = primitive.bind(*moved, levels=(level, *levels), **params)
+        return results, [0] * len(results)
+
+    def evaluate(*operands: Array, **params: Any) -> Any:
+        devices = (device for x in operands for device in jnp.asarray(x).devices())
+        return _run(Site(all(device.platform == "cpu" for device in devices)), *operands, **params)
+
+    def lower(cpu: bool, context: Any, *operands: Any, **params: Any) -> Any:
+        run = functools.partial(_run, _site(cpu, context.module_context.axis_context), **params)
+        return mlir.lower_fun(run, multiple_results=True)(context, *operands)
+
+    primitive.def_effectful_abstract_eval(typed)
+    primitive.def_impl(evaluate)
+    batching.primitive_batchers[primitive] = batch
+    mlir.register_lowering(primitive, functools.partial(lower, True), platform="cpu")
+    mlir.register_lowering(primitive, functools.partial(lower, False))
+    return primitive
+
+
+def _site(cpu: bool, devices: Any) -> Site:
+    if hasattr(devices, "manual_axes"):
+        mesh, manual = devices.mesh.abstract_mesh, tuple(devices.manual_axes)
+        return Site(cpu, manual, mesh if len(manual) < len(mesh.axis_names) else None)
+    if getattr(devices, "num_devices", 1) == 1:
+        return Site(cpu)
+    mesh = jax.sharding.get_abstract_mesh()
+    return Site(cpu, (), AbstractMesh((devices.num_devices,), ("all",)) if mesh.empty else mesh)
+
+
+def _lane_axes(avals: Sequence[Any], levels: Levels) -> tuple[list[int], list[Any], AbstractMesh]:
+    """The size of each level and the explicit mesh axes that split it, and their mesh."""
+    sizes, names, mesh = [], [], jax.sharding.get_abstract_mesh()
+    for depth, level in enumerate(levels):
+        i = level.index(True)
+        axis = sum(outer[i] for outer in levels[:depth])
+        sizes.append(avals[i].shape[axis])
+        names.append(avals[i].sharding.spec[axis])
+        mesh = mesh if names[-1] is None else avals[i].sharding.mesh
+    return sizes, names, mesh
+
+
+def _run(site: Site, *operands: Array, build: Build, levels: Levels, x64: bool, **_: Any) -> Any:
+    """`build`, with each device taking its own lanes where an explicit mesh splits them."""
+    avals = list(map(jax.typeof, operands))
+    _, names, mesh = _lane_axes(avals, levels)
+    with jax.enable_x64(x64):
+        if not any(names):
+            return build(site, levels, list(operands))
+
+        depths = [sum(level[i] for level in levels) for i in range(len(operands))]
+        inner = [aval.sharding.spec[depth:] for aval, depth in zip(avals, depths, strict=True)]
+        split, context = PartitionSpec(*names), jax.sharding.get_abstract_mesh()
+        if any(map(any, inner)):
+            # A member is itself split among the devices, so all of them work on every lane.
+            specs = (PartitionSpec(*[None] * d, *own) for d, own in zip(depths, inner, strict=True))
+            whole = [_reshard(x, mesh, spec) for x, spec in zip(operands, specs, strict=True)]
+            return [_reshard(y, mesh, split) for y in build(site, levels, whole)]
+
+        def on_device(*parts: Array) -> list[Array]:
+            # The programs were traced for replicated values on the explicit mesh.
+            manual = jax.sharding.get_abstract_mesh()
+            parts_ = [retype(part, frozenset(), mesh) for part in parts]
+            with jax.sharding.use_abstract_mesh(context):
+                results = build(site, levels, parts_)
+                return [retype(y, frozenset(), manual) for y in results]
+
+        specs = tuple(aval.sharding.spec for aval in avals)
+        sharded = jax.shard_map(
+            on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+        return sharded(*operands)
+
+
+def _reshard(x: Array, mesh: AbstractMesh, spec: PartitionSpec) -> Array:
+    return jax.sharding.reshard(x, jax.NamedSharding(mesh, spec))

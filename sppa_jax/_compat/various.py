@@ -1,0 +1,58 @@
+"""Small uses of JAX's experimental or private interfaces."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array
+
+
+def is_traced(value: object) -> bool:
+    from jax.core import Tracer
+
+    return isinstance(value, Tracer)
+
+
+def vmap_rule(rule: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator for `custom_vmap`. That has no reverse-mode rule, so no derivative may pass."""
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(fn)
+        def call(*args: Any) -> Any:
+            from jax.custom_batching import custom_vmap
+
+            wrapped = custom_vmap(fn)
+            wrapped.def_vmap(rule)
+            return wrapped(*args)
+
+        return call
+
+    return decorate
+
+
+def bcoo_of_any_arrays(data: Any, indices: Any, shape: tuple[int, ...]) -> BCOO:
+    """A BCOO whose NumPy arrays stay on the host. The constructor would copy them to a device."""
+    layout = {"shape": shape, "indices_sorted": False, "unique_indices": False}
+    return BCOO.tree_unflatten(layout, (data, indices))
+
+
+def host_call(fn: Callable[..., np.ndarray], like: Array, *args: Array, on_cpu: bool) -> Array:
+    """`fn(*args)` on NumPy arrays, with a result of the type of `like`, one lane at a time."""
+    result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+
+    def call(*arrays: Any) -> np.ndarray:
+        return fn(*map(np.asarray, arrays))
+
+    if not on_cpu:
+        return jax.pure_callback(call, result, *args, vmap_method="sequential")
+
+    # On a CPU the host can read XLA's own buffers, at a twentieth of `pure_callback`'s cost.
+    from jax.experimental.buffer_callback import buffer_callback
+
+    def call_in_place(_context: Any, out: Any, *arrays: Any) -> None:
+        np.asarray(out)[...] = call(*arrays)
+
+    return buffer_callback(call_in_place, result, vmap_method="sequential")(*args)
