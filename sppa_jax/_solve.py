@@ -95,7 +95,7 @@ def _solve(
     # Unless a derivative is taken, nothing below reaches the result and JAX drops it.
     smoothing = jnp.maximum(lax.stop_gradient(smoothing), jnp.finfo(x0.dtype).tiny ** 0.5)
     central = dataclasses.replace(problem, tol=None, target_mu=smoothing)
-    near = drive(ShiftedSPPA(), central, solution.x, ShiftedSPPA.default_steps, history=False)
+    near = drive(ShiftedSPPA(), central, solution.x, ShiftedSPPA.default_steps, False)
     # Where the central path has no point, the smoothed rule is applied at the solution itself.
     x, y = select(near.success, (near.x, near.y), (solution.x, solution.y))
     point = BasePoint(x, y, solution.success, smoothing)

@@ -78,6 +78,22 @@ def test_a_batch_warns_once_or_raises():
         sj.solve_batch(F, L3, throw=True)
 
 
+def test_members_of_a_result():
+    qs = np.where(np.arange(5)[:, None] == 3, np.nan, QS)
+    found = jit(lambda: sj.solve_batch(sj.Affine(I3, qs), L3, history=True, max_steps=9))()
+    assert repr(found[-1]).startswith("Solution(SOLVED") and found[3].history.shape == (10,)
+    assert list(found[~found.success].status) == [sj.Status.NONFINITE]
+    for index in (1, slice(3), [4, 0], np.array([2, 2]), (..., 2), ~np.isnan(qs[:, 0])):
+        np.testing.assert_allclose(found[index].x, XS[np.arange(5)[index]], atol=1e-8)
+    np.testing.assert_allclose(jit(lambda found, i: found[i].x)(found, 2), XS[2], atol=1e-8)
+    assert [int(member.steps) for member in found] == list(found.steps)
+    for index in (5, -6, (0, 0), [0, 7], np.ones(4, bool)):
+        with pytest.raises(IndexError):
+            found[index]
+    with pytest.raises(TypeError, match="of one problem"):
+        found[0][0]
+
+
 def test_an_empty_batch():
     solution = sj.solve_batch(sj.Affine(I3, np.zeros((0, 3))), L3)
     assert solution.x.shape == (0, 3) and "empty" in repr(solution)

@@ -2,14 +2,18 @@
 
 import json
 
+import jax
+import numpy as np
 import pytest
 from click.testing import CliRunner
+from tools import project
 
+import sppa_jax as sj
 from sppa_jax._cli import main
 
 
 def run(*options):
-    return CliRunner().invoke(main, ["soclcp5", "--n", "6", "--count", "40", *options])
+    return CliRunner().invoke(main, ["soclcp5", "--n", "6", "--count", "40", *map(str, options)])
 
 
 def test_the_report():
@@ -19,8 +23,20 @@ def test_the_report():
         assert part in result.stdout
 
 
-def test_failures_are_counted_and_change_the_exit_status():
-    result = run("--solver", "snfb", "--tol", "1e-300", "--json")
+def test_every_problem_is_saved_and_can_be_rebuilt(tmp_path):
+    assert run("--count", "60001", "--seed", "5", "--out", tmp_path / "all").exit_code == 0
+    saved = dict(np.load(tmp_path / "all"))
+    assert sorted(saved) == ["residual", "status", "steps", "x"] and len(saved["steps"]) == 60001
+    assert not saved["status"].any() and 0 < saved["residual"].max() < 1e-7
+    for i in np.flatnonzero(saved["steps"])[[0, -1]]:
+        problem, x = sj.problems.soclcp5(jax.random.fold_in(jax.random.key(5), i), 6), saved["x"][i]
+        np.testing.assert_allclose(project(problem.cone, x - np.array(problem.F(x))), x, atol=1e-7)
+
+
+def test_failures_are_counted_and_named_and_change_the_exit_status(tmp_path):
+    result = run("--solver", "snfb", "--tol", "1e-300", "--json", "--out", tmp_path / "a.npz")
+    failed = np.flatnonzero(np.load(tmp_path / "a.npz")["status"])
+    assert json.loads(result.stdout)["first_failed"] == list(failed[:10])
     report = json.loads(result.stdout)
     assert result.exit_code == 1
     assert report["solved"] < report["count"] == sum(report["statuses"].values()) == 40
@@ -32,6 +48,10 @@ def test_failures_are_counted_and_change_the_exit_status():
         (["--rank", "7"], "at most n = 6"),
         (["--tol", "-1"], "`tol` must be positive"),
         (["--n", "1000000"], "GB of memory"),
+        (["--out", "no/such/folder.npz"], "the folder does not exist"),
+        (["--out", "."], "not a regular file"),
+        (["--out", "x" * 300], "name too long"),
+        (["--out", "x.npz", "--n", "9000", "--count", "2000000000"], "the results need"),
         (["--processes", "2"], "need --coordinator"),
         (["--solver", "newton"], "'newton' is not one of"),
     ],

@@ -1,11 +1,13 @@
 """What derivatives reach, what they leave out, and what they cost in memory and program size."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import jit
-from tools import JB, QB, XB, close, equations
+from tools import JB, QB, XB, close, equations, lowered
 
 import sppa_jax as sj
 
@@ -127,12 +129,10 @@ def test_shared_weights_are_not_copied(batch):
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_jacobian_factorises_once(mode):
     jacobian = mode(lambda q: sj.solve(sj.Affine(np.eye(3), q), L3).x)
-    factorised = [
-        equation.invars[0].aval
-        for equation in equations(jax.make_jaxpr(jacobian)(QB).jaxpr)
-        if equation.primitive.name in ("lu", "svd", "cholesky")
-    ]
-    assert factorised and all(matrix.ndim == 2 for matrix in factorised)
+    factorised = re.findall(
+        r"@lapack_d(?:getrf|gesdd|potrf).*: \(tensor<(\w+)>", lowered(jacobian, QB)
+    )
+    assert factorised and set(factorised) <= {"3x3xf64", "3x4xf64"}
 
 
 def test_memory_does_not_depend_on_the_number_of_steps():

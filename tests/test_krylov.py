@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import jit
-from tools import JB, QB, XB, close, differences, equations, project
+from tools import JB, QB, XB, close, differences, lowered, project, shapes
 
 import sppa_jax as sj
 
@@ -42,11 +42,10 @@ def test_a_large_nonlinear_problem_and_its_gradient(stiffness):
 
 
 def test_no_callback_no_matrix_and_full_precision():
-    for equation in equations(compiled.trace(1.0, np.ones(CONE.size)).jaxpr.jaxpr):
-        assert "callback" not in equation.primitive.name
-        assert all(getattr(v.aval, "size", 0) <= 100 * CONE.size for v in equation.outvars)
-        if equation.primitive.name == "dot_general":
-            assert set(equation.params["precision"]) == {jax.lax.Precision.HIGHEST}
+    text = lowered(compiled, 1.0, np.ones(CONE.size))
+    assert "callback" not in text and max(map(np.prod, shapes(text))) <= 100 * CONE.size
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 def test_forward_mode_in_a_float32_batch_with_a_failed_lane():

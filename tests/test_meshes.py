@@ -39,12 +39,13 @@ two_devices = pytest.mark.skipif(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("JAX_NUM_CPU_DEVICES" in os.environ, reason="the devices are set already")
 def test_on_two_devices():
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
-    assert run.returncode == 0 and " passed, 1 skipped" in run.stdout, run.stdout
+    assert run.returncode == 0 and " passed, 1 deselected" in run.stdout, run.stdout
 
 
 def mesh(kind):

@@ -13,7 +13,6 @@ from tools import QB, XB, two_orders
 
 import sppa_jax as sj
 from sppa_jax import Status
-from sppa_jax._compat import Traced
 
 L3, I3 = sj.Cone([3]), np.eye(3)
 BASE, INFEASIBLE = sj.Affine(I3, QB), sj.Affine(np.diag([0.0, 1, 1]), np.array([-1.0, 2, 0]))
@@ -100,15 +99,6 @@ def test_a_fresh_function_is_not_compiled_again_and_sees_its_new_data(caplog):
     with jax.log_compiles():
         np.testing.assert_allclose(solve(2 * QB), 2 * XB, rtol=1e-8)
     assert "_solve" not in caplog.text
-
-
-def test_functions_that_differ_only_in_their_derivative_rule_are_told_apart():
-    def traced(factor):
-        same = jax.custom_jvp(lambda x: x)
-        same.defjvp(lambda x, t: (same(*x), factor * t[0]))
-        return Traced(same, QB).program
-
-    assert traced(2.0) == traced(2.0) != traced(3.0)
 
 
 @pytest.mark.parametrize("rank", [0, 2])

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from jax import jit
 from jax.experimental.sparse import BCOO, BCSR
-from tools import QB, XB, close, equations, project
+from tools import QB, XB, close, lowered, project, shapes
 
 import sppa_jax as sj
 
@@ -158,10 +158,8 @@ def test_each_storage_gives_the_same_map(store):
 
 def path_taken(f, *args):
     """Which linear algebra the program of `f` holds, and the size of its largest array."""
-    found = list(equations(jax.make_jaxpr(f)(*args).jaxpr))
-    names = {equation.primitive.name for equation in found}
-    largest = max(getattr(v.aval, "size", 0) for equation in found for v in equation.outvars)
-    on_host = any("callback" in name for name in names)
+    text = lowered(f, *args)
+    largest, on_host = max(map(np.prod, shapes(text))), "callback" in text
     return "sparse" if on_host else "dense" if largest >= len(args[0]) ** 2 else "krylov", largest
 
 

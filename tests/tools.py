@@ -1,6 +1,7 @@
 """What the tests share: an independent NumPy solver, and cheap compilation."""
 
 import functools
+import re
 
 import jax
 import numpy as np
@@ -37,6 +38,16 @@ def equations(jaxpr):
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def lowered(fn, *args, platform="cpu"):
+    """The StableHLO text of a function."""
+    return jax.jit(fn).trace(*args).lower(lowering_platforms=(platform,)).as_text()
+
+
+def shapes(text):
+    """The shapes of all arrays in a lowered program."""
+    return {tuple(map(int, found.split("x")[:-1])) for found in re.findall(r"<((?:\d+x)+)", text)}
 
 
 def close(actual, expected, tol):

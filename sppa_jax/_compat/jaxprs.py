@@ -146,7 +146,7 @@ def _equations(jaxpr: Any, enclosing: tuple[str, ...]) -> Iterator[tuple[Any, tu
 
 def _peak(jaxpr: Any, counted: set[Any]) -> int:
     """Liveness analysis of the `counted` variables and of all that follows from them."""
-    literal = _core().Literal
+    literal, counted = _core().Literal, set(counted)
 
     def operands(variables: Any) -> list[Any]:
         return [None if isinstance(var, literal) else var for var in variables]

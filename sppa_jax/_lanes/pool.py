@@ -101,11 +101,12 @@ def _drain(lanes: Lanes, pool: Span, widths: list[int]) -> Any:
 
     for width, narrower in zip(widths, [*widths[1:], 0], strict=True):
         queue, few = places(waiting, size + 1), math.isqrt(width * narrower)
-        packed, waiting, _, _ = lax.while_loop(
-            lambda carry, few=few: jnp.sum(carry[2] < size) > few,
-            functools.partial(turn, queue),
-            (packed, waiting, queue[:width], jnp.int32(width)),
-        )
+        with jax.named_scope("slots"):  # for profiles
+            packed, waiting, _, _ = lax.while_loop(
+                lambda carry, few=few: jnp.sum(carry[2] < size) > few,
+                functools.partial(turn, queue),
+                (packed, waiting, queue[:width], jnp.int32(width)),
+            )
     return lanes.run(lambda loop, _, state: loop.finish(state), pool, unpack(packed))
 
 
