@@ -34,7 +34,7 @@ def check(precision, psd, width):
 
     def loss(q, M):
         found = sj.solve_batch(sj.Affine(M, q, psd=psd), sj.Cone([width] * (n // width)), x0)
-        return jnp.sum(found.x[:, weights]), found
+        return jnp.sum(found.x[:, :-width]), found
 
     slope, found = jax.device_get(jax.jit(jax.grad(loss, has_aux=True))(q, M))
     x, M, q = (a.astype(float) for a in (found.x, M, q))

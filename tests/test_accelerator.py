@@ -13,6 +13,7 @@ from tools import close, lowered, shapes
 
 import sppa_jax as sj
 from sppa_jax._lanes import as_accelerator
+from sppa_jax._sets import blocks
 
 CONE = sj.Cone([30, 3, 14], free=1)
 
@@ -54,6 +55,9 @@ def test_a_batch_and_its_gradient_export_for_cuda(kind):
 def test_mixed_cones_are_summed_without_a_scatter():
     text = lowered(CONE.residual, floats(48), floats(48), platform="cuda")
     assert "stablehlo.reduce" in text and "scatter" not in text
+    sizes, v = (1, 30, 3, 1, 14, 2), np.random.default_rng(0).normal(size=(2, 51))
+    expected = np.add.reduceat(v, np.cumsum([0, *sizes[:-1]]), axis=1)
+    close(blocks._sum_gathered(blocks.Blocks(sizes), jnp.asarray(v)), expected, 1e-14)
 
 
 def test_a_chunk_counts_what_F_needs():

@@ -21,7 +21,7 @@ _CACHE_LANES = 200  # with more, tiny problems gain nothing and wait longer for 
 _LIBRARY_SUM = 4096  # XLA hands a sum over so many entries to a library that is slow on short rows
 _UNSPLIT_WORK = 200_000  # jaxlib splits a LAPACK batch of more operations over its threads
 _POOL_CHUNKS = 32  # enough that slots seldom stand idle, few enough for the L3 cache
-_POOL_BYTES = 2**24  # the same for all that the function of `map_batch` holds
+_POOL_BYTES = 2**23  # the same for all that the function of `map_batch` holds
 
 # The working memory of one schedule. Schedules nest about three deep. An accelerator's gives
 # arrays of 100 MB and more, whose kernels take ten times as long as their launch.

@@ -82,14 +82,14 @@ class Lanes:
         width = -(-self.size // count)
 
         def write(i: Array, results: T) -> T:
-            start = jnp.minimum(i * width, self.size - width)
+            start = jnp.minimum(i * width, self.size - width).astype(jnp.int32)
             return jax.tree.map(
                 lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
                 results,
                 run(Span(start, width)),
             )
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(count), write, self.blank())
+        return lax.fori_loop(0, count, write, self.blank())
 
     def chunk(self, fn: Callable[..., Any], limit: capacity.Limit) -> int:
         """How many lanes `fn(member, columns)` should take at once."""

@@ -23,8 +23,8 @@ class Blocks:
     """A partition of `size` variables into `count` consecutive blocks.
 
     A block's first entry is its head and the others are its tail. Methods act on the last axis.
-    Single variables followed by equal sizes reduce by a reshape, and any other mix by gathering
-    blocks of like size, so the traced program does not grow with the number of blocks.
+    Single variables followed by equal sizes reduce by a reshape, and any other mix by a scatter
+    or a few gathers, so the traced program does not grow with the number of blocks.
     """
 
     sizes: tuple[int, ...]
@@ -122,19 +122,27 @@ class Blocks:
         return _norm(self, v)
 
 
-@partial(jax.jit, static_argnums=0, inline=True)
+@partial(jax.jit, static_argnums=0)
 def _sum_mixed(blocks: Blocks, v: Array) -> Array:
-    """A scatter would be shorter, but a GPU adds its terms atomically, in no fixed order."""
+    """A scatter is quickest on a CPU, but a GPU adds its terms atomically, in no fixed order."""
+
+    def scatter(v: Array) -> Array:
+        total = jnp.zeros((*v.shape[:-1], blocks.count), v.dtype).at[..., blocks.owner]
+        return total.add(v, mode="promise_in_bounds", indices_are_sorted=True)
+
+    return lax.platform_dependent(v, cpu=scatter, default=partial(_sum_gathered, blocks))
+
+
+def _sum_gathered(blocks: Blocks, v: Array) -> Array:
     sizes = np.array(blocks.sizes)
     classes = np.ceil(np.log(sizes) / np.log(_SIZE_RATIO))
     totals = []
     for members in (classes == each for each in np.unique(classes)):
         within = np.arange(sizes[members].max(), dtype=np.int32)
-        index = np.where(
-            within < sizes[members, None], blocks.starts[members, None] + within, blocks.size
-        )
-        entries = v.at[..., index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        totals.append(entries.sum(-1))
+        inside = within < sizes[members, None]
+        index = (blocks.starts[members, None] + inside * within).astype(np.uint32)
+        entries = v.at[..., index].get(mode="promise_in_bounds")
+        totals.append(jnp.where(jnp.broadcast_to(inside, entries.shape), entries, 0).sum(-1))
     if len(totals) == 1:
         return totals[0]
     order = np.argsort(np.argsort(classes, kind="stable")).astype(np.int32)
