@@ -10,7 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scaled_families
 from families import affine, families, residuals, tensor
+from timing import heading, row
 
 import sppa_jax as sj
 
@@ -73,19 +75,33 @@ def main():
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--solvers", nargs="+", default=[*OURS, *PEERS])
+    parser.add_argument("--only", choices=["plain", "scaled"])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if options.only != "scaled":
+        plain(options)
+    if options.only != "plain":
+        scaled(options.count, options.seed)
 
+
+def plain(options):
     print(f"Right answers of {options.count}, with false claims in brackets.\n")
-    print("| Family | Kind | " + " | ".join(options.solvers) + " | Steps, mean / most |")
-    print("|---" * (len(options.solvers) + 3) + "|")
+    heading("Family", "Kind", *options.solvers, "Steps, mean / most")
     for family in families(options.count, options.seed):
         results = [judge(family, solver) for solver in options.solvers]
         counts = [(each.right.sum(), each.false.sum()) for each in results]
         cells = [f"{right} ({false})" if false else f"{right}" for right, false in counts]
         steps = results[0].steps
-        row = [family.name, family.kind, *cells, f"{steps.mean():.1f} / {steps.max()}"]
-        print("| " + " | ".join(row) + " |", flush=True)
+        row(family.name, family.kind, *cells, f"{steps.mean():.1f} / {steps.max()}")
+
+
+def scaled(count, seed):
+    """The default solvers on the families whose answer is hidden by scale."""
+    heading("Family", "Precision", "Right", "False", "Worst error", "Steps, mean / most")
+    for name, precision, found in scaled_families.outcomes(count, seed):
+        worst = found.error[found.status == sj.Status.SOLVED].max(initial=0)
+        steps = f"{found.steps.mean():.1f} / {found.steps.max()}"
+        row(name, precision, found.right.sum(), found.false.sum(), f"{worst:.0e}", steps)
 
 
 if __name__ == "__main__":

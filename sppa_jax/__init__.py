@@ -6,7 +6,7 @@ from types import ModuleType
 from . import smoothing
 from ._batch import map_batch, solve_batch
 from ._maps import Affine, Tensor
-from ._sets import Box, Cone, Product
+from ._sets import Box, Cone, ConvexSet, Product
 from ._solution import Solution, SolveWarning, Status
 from ._solve import solve
 from ._solvers import SNFB, SPPA, Homotopy, InteriorPoint, ReSNA, ShiftedSPPA
@@ -17,6 +17,7 @@ __all__ = [
     "Affine",
     "Box",
     "Cone",
+    "ConvexSet",
     "Homotopy",
     "InteriorPoint",
     "Product",

@@ -56,6 +56,11 @@ def epsilon(v: Array) -> float:
     return float(jnp.finfo(v.dtype).eps)
 
 
+def ratio(error: Array, size: Array) -> Array:
+    """error/size, where no error is 0 whatever the size, and NaN stays NaN."""
+    return jnp.where(error == 0, 0, error / size)
+
+
 def all_finite(v: Array) -> Array:
     return jnp.all(jnp.isfinite(v))
 

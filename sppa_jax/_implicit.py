@@ -18,10 +18,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import Vector, all_finite, epsilon
+from ._arrays import PerBlock, Vector, all_finite, epsilon
 from ._compat import isolated
+from ._core.judge import cone_weights, units
+from ._core.scaling import block_scales, by_variable
 from ._lanes import chunked, stand_in
-from ._linear import Method, System, batch_limit, block_scales, by_variable, linearise
+from ._linear import Method, System, batch_limit, linearise
 from ._maps import Function, Map
 from ._sets import Geometry
 
@@ -73,14 +75,14 @@ def _guarded_tangents(
     F, geometry = eqx.combine(moving, fixed)
     # The columns of a semidefinite or a balanced matrix do no harm.
     harmless = mu is not None or F._psd or F._scales is not None
-    pinned = jnp.zeros(len(x), bool) if harmless else _pinned(*lax.stop_gradient((geometry, x, y)))
+    pinned = geometry.held(*lax.stop_gradient((x, y))) & (not harmless)
     x = _off_cusp(F, geometry, x)
 
-    def evaluate(moving: Any) -> tuple[Vector, Vector, Vector]:
+    def evaluate(moving: Any) -> tuple[Vector, Geometry]:
         F, geometry = eqx.combine(moving, fixed)
-        return F(x), geometry.lower, geometry.upper
+        return F(x), geometry
 
-    _, partials = jax.jvp(evaluate, (moving,), (moving_dot,))
+    _, partials = eqx.filter_jvp(evaluate, (moving,), (moving_dot,))
     x_dot, y_dot = _tangents(linear, F, geometry, BasePoint(x, y, ok, mu), pinned, *partials)
     return jnp.where(ok, x_dot, 0), jnp.where(ok, y_dot, 0)
 
@@ -91,9 +93,8 @@ def _tangents(
     geometry: Geometry,
     point: BasePoint,
     pinned: Bool[Array, " n"],
-    F_dot: Vector,
-    lower_dot: Vector,
-    upper_dot: Vector,
+    F_dot: Vector | None,
+    geometry_dot: Geometry,
 ) -> tuple[Vector, Vector]:
     """The tangents of x and y, given how F(x) and the bounds move while x is held.
 
@@ -101,25 +102,32 @@ def _tangents(
     at a cusp, would make it look singular.
     """
     x, y, mu = point.x, point.y, point.mu
+    F_dot = jnp.zeros_like(x) if F_dot is None else F_dot
 
     def push(v: Vector) -> Vector:
         return jax.jvp(F, (x,), (v,))[1]
 
     frozen = lax.stop_gradient((F, x, y))
     limit = batch_limit(F, x, linear)
-    scale = chunked(lambda: _scale(linear, (*frozen, pinned), geometry.blocks), limit=limit)
-    scaled = geometry.scaled(scale), x * scale, y / scale
-    D, E = scaled[0].derivative(*_off_axis(*scaled, mu), mu)
+    own = lax.stop_gradient(geometry)
+    scale, weight, sizes = chunked(lambda: _scale(linear, *frozen, own, pinned), limit=limit)
+    # The central path is that of the problem as it is stated.
+    weight = weight if mu is None else jnp.ones_like(weight)
+    rows = geometry.blocks.spread(weight) / scale
+    scaled = geometry.scaled(scale), x * scale, y * rows
+    D, E = scaled[0].derivative(scaled[0].off_axis(*scaled[1:], mu), scaled[2], mu)
     unit = jnp.where(pinned, 0, 1 / scale)
-    system = System(E, D, unit)
+    D = D.times(weight)
+    system = System(E, D, unit, sizes=sizes)
     rhs = -D.mv(F_dot / scale)
     if geometry.bounded:
-        by_lower, by_upper = scaled[0].bound_derivative(*scaled[1:], mu)
-        carried = by_lower * lower_dot + by_upper * upper_dot
+        carried = geometry.movement(
+            geometry_dot, x, y * rows / scale, mu if mu is None else mu / scale
+        )
         rhs += scale * carried - D.mv(push(jnp.where(pinned, carried, 0)) / scale)
 
     cutoff = _cutoff(*lax.stop_gradient((*scaled, mu)))
-    heavy = (*frozen[:2], lax.stop_gradient((E, D, unit)), cutoff)
+    heavy = (*frozen[:2], lax.stop_gradient((E, D, unit, sizes)), cutoff)
 
     def solve(transpose: bool, _: Any, rhs: Vector) -> Vector:
         return chunked(lambda b: _least_squares(linear, transpose, heavy, b), rhs, limit=limit)
@@ -152,16 +160,22 @@ def _guard(ok: Bool[Array, ""], tree: Any) -> Any:
 
 # Each enclosing transformation traces these two several times. `jit` makes that a cache hit.
 @functools.partial(jax.jit, static_argnums=0)
-def _scale(linear: Method, frozen: tuple[Map, Vector, Vector, Array], blocks: Any) -> Vector:
-    F, x, y, pinned = frozen
-    scale = block_scales(F, linearise(F, x, linear), blocks, x, y, moving=~pinned)
-    return by_variable(scale, blocks)
+def _scale(
+    linear: Method, F: Map, x: Vector, y: Vector, geometry: Geometry, pinned: Array
+) -> tuple[Vector, PerBlock, Vector]:
+    """√α, the weights under which `finish` found the active set, and the scaled sizes of x."""
+    jacobian = linearise(F, x, linear)
+    scale = by_variable(block_scales(F, jacobian, geometry, x, y, ~pinned), geometry.blocks)
+    terms = jacobian.magnitudes(x) + jnp.abs(F._offset(x, y, jacobian.mv(x)))
+    return scale, cone_weights(geometry.blocks, terms), scale * units(jacobian.magnitudes, x, terms)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _least_squares(linear: Method, transpose: bool, heavy: Any, rhs: Vector) -> Vector:
-    F, x, system, cutoff = heavy
-    return linearise(F, x, linear).least_squares(System(*system), rhs, cutoff, transpose)
+    F, x, (A, B, unit, sizes), cutoff = heavy
+    return linearise(F, x, linear).least_squares(
+        System(A, B, unit, sizes=sizes), rhs, cutoff, transpose
+    )
 
 
 def _cutoff(geometry: Geometry, x: Vector, y: Vector, mu: Array | None) -> Float[Array, ""]:
@@ -173,13 +187,6 @@ def _cutoff(geometry: Geometry, x: Vector, y: Vector, mu: Array | None) -> Float
     error = jnp.max(jnp.abs(geometry.natural_map(x, y, mu)))
     relative = error / jnp.maximum(jnp.max(jnp.abs(x)), jnp.finfo(x.dtype).tiny)
     return 10 * eps * min(x.size, 100) ** 0.5 + jnp.minimum(100 * relative, 1e-6)
-
-
-def _pinned(geometry: Geometry, x: Vector, y: Vector) -> Bool[Array, " n"]:
-    """The variables that F holds exactly at a bound or the apex, which no rescaling changes."""
-    at_apex = geometry.blocks.spread(geometry.held_at_apex(x, y))
-    at_bound = ((x == geometry.lower) & (y > 0)) | ((x == geometry.upper) & (y < 0))
-    return jnp.where(geometry.interval_variables, at_bound, at_apex)
 
 
 def _off_cusp(F: Map, geometry: Geometry, x: Vector) -> Vector:
@@ -205,15 +212,3 @@ def _off_cusp(F: Map, geometry: Geometry, x: Vector) -> Vector:
     from_zero = jnp.where(largest > 0, jnp.minimum(eps * largest, least), least)
     gap = jnp.where(at != 0, eps * jnp.abs(at), from_zero)
     return x + jnp.where(smooth, 0, jnp.where(at >= upper, -gap, gap))
-
-
-def _off_axis(geometry: Geometry, x: Vector, y: Vector, mu: Array | None) -> tuple[Vector, Vector]:
-    """x and y, with x − y moved just off each cone's axis.
-
-    D is held by the direction of the tail, whose derivative is missing on the axis and overflows
-    next to it. D itself is smooth there, so second derivatives take the limit from beside it.
-    """
-    blocks, z = geometry.blocks, lax.stop_gradient(x - y)
-    gap = epsilon(x) ** 0.5 * (jnp.abs(blocks.head(z)) + (0 if mu is None else mu))
-    nudge = jnp.where(blocks.norm1(blocks.tail(z)) < gap / 2, gap, 0)
-    return x + blocks.tail(blocks.spread(nudge)), y

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ._arrays import Vector, all_finite, dot, epsilon
+from ._arrays import Flag, Scalar, Vector, all_finite, dot, epsilon
 from ._checks import as_data, as_matrix, check_shape
 from ._compat import Traced
 
@@ -37,6 +37,7 @@ class Map(eqx.Module):
     """An F that knows its own structure. `solve` takes a subclass as it is, without tracing it."""
 
     affine: ClassVar[bool] = False
+    _adaptive: ClassVar[bool] = False  # whether a rough sparse solve will do for an easy step
 
     @abc.abstractmethod
     def __call__(self, x: Vector) -> Vector: ...
@@ -59,6 +60,41 @@ class Map(eqx.Module):
     @property
     def _scales(self) -> Array | None:
         """√α for each block, if the map knows them better than its Jacobian can tell."""
+        return None
+
+    @property
+    def _constant_offset(self) -> bool:
+        """Whether `_offset` is the same at every x."""
+        return type(self)._offset is not Map._offset
+
+    @property
+    def _structured(self) -> Any:
+        """A `Jacobian` that solves its dense Newton systems by their structure, if there is one."""
+        return None
+
+    def _residual(self, geometry: Any, x: Vector, y: Vector) -> Scalar:
+        """The residual that a `tol` bounds, and the result reports."""
+        return geometry.residual(x, y)
+
+    def _meets_standard(self, problem: Any, x: Vector, y: Vector) -> Flag:
+        """A model's own condition for success, which holds beside the judge's."""
+        return True
+
+    def _optimality(self, problem: Any) -> Scalar | None:
+        """For a program: its relative infeasibility and duality gap, by which it counts as solved
+        where degeneracy keeps x from its active set."""
+        return None
+
+    def _parts(self, size: int) -> np.ndarray:
+        """Masks of the groups of variables that can each be a certificate alone."""
+        return np.ones((1, size), bool)
+
+    def _own_error(self, problem: Any, violation: Array) -> tuple[Scalar, Scalar] | None:
+        """For a program: its rows' relative violation, and the size of b beside all its data."""
+        return None
+
+    def _without_objective(self, drop: Flag) -> Self | None:
+        """For a quadratic program: itself, without the objective if `drop`."""
         return None
 
     def _jacobian(self, x: Vector) -> Matrix:

@@ -102,6 +102,8 @@ class Solution(Result):
         history: With `history=True`, the residual after 0, 1, … steps, then NaN; otherwise None.
         certificate: For an `Affine` F, a direction d that proves `Status.INFEASIBLE`, and zero
             under any other status: d is in K, −Mᵀd is in K*, and qᵀd < 0. None for any other F.
+        x_error: An estimate of the largest relative error of an entry of x, as far as x is unique.
+            It is infinite after a failure.
     """
 
     x: Float[Array, "*batch n"]
@@ -113,6 +115,7 @@ class Solution(Result):
     degenerate: Bool[Array, "*batch"]
     history: Float[Array, "*batch steps"] | None
     certificate: Float[Array, "*batch n"] | None
+    x_error: Float[Array, "*batch"] | None = None
 
     def __repr__(self) -> str:
         return describe(self, "residual", ".1e") or super().__repr__()

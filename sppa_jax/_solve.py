@@ -13,7 +13,9 @@ from jaxtyping import Array, ArrayLike, Float
 from ._arrays import select
 from ._checks import check_count, check_flag, positive_scalar
 from ._compat import is_traced
-from ._core.driver import Problem, Solver, drive
+from ._core.driver import drive
+from ._core.method import Solver
+from ._core.problem import Problem
 from ._implicit import BasePoint, attach
 from ._inputs import normalise
 from ._sets import Set
@@ -45,12 +47,12 @@ def solve(
     Args:
         F: `Affine`, `Tensor`, or any callable or equinox module that supports forward mode. It is
             called as `F(x, *args)`.
-        cone: A `Cone`, `Box` or `Product`.
+        cone: A `Cone`, `Box`, `ConvexSet` or `Product`.
         x0: The start. By default, the point of the set nearest to 0.
         args: Further arguments of F: any pytrees.
         solver: The method. By default, `ShiftedSPPA()`.
-        tol: Success means `residual < tol`. With None, the default solver uses a relative test that
-            follows the dtype, and the paper's solvers use 1e-6.
+        tol: Success means `residual < tol`. With None, it means that x solves the problem to
+            about rounding, row by row. The paper's solvers then use 1e-6.
         max_steps: The most Newton steps to take. The default depends on the solver.
         grad_smoothing: If positive, x is still exact but its derivative is that of the solution of
             x ∘ F(x) = grad_smoothing²·e, which has no kinks.
@@ -69,6 +71,8 @@ def solve(
     smoothing = positive_scalar("grad_smoothing", grad_smoothing, x0.dtype, or_zero=True)
     if not is_traced(grad_smoothing) and grad_smoothing == 0:
         smoothing = None
+    else:
+        geometry.require_smoothing("`grad_smoothing`")
 
     problem = Problem(F, geometry, tol, solver.linear)
     solution = _solve(solver, problem, x0, smoothing, max_steps, check_flag("history", history))

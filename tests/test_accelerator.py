@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import schedule
 import scipy.sparse as sp
-from tools import close, lowered, shapes
+from tools import QB, close, lowered, shapes
 
 import sppa_jax as sj
 from sppa_jax._lanes import as_accelerator
@@ -118,3 +118,12 @@ def test_the_work_done_is_near_the_work_needed():
     (found, before), (slow, after) = run(*easy), run(*schedule.with_a_straggler(*easy))
     assert before.sum() <= 1.5 * (found.steps + 1).sum()
     assert slow.steps[0] > 200 and after.sum() < 1.1 * before.sum()
+
+
+def test_e22_float32_keeps_every_bit_of_the_matrix():
+    """The export's precision is what a GPU goes by. This is the value that it must then give."""
+    M = (1 + 2**-12) * np.eye(3, dtype="f4")
+    solve = jax.vmap(lambda q: sj.solve(sj.Affine(M, q), sj.Cone([3])).x[0])
+    with as_accelerator():
+        found = jax.jit(solve)(np.tile(QB, (256, 1)).astype("f4"))
+    np.testing.assert_allclose(found, 2.999268, atol=1e-4)

@@ -11,7 +11,7 @@ LAYERS = [
     "_compat",
     "_arrays",
     "_checks _lanes",
-    "_sets _solution _maps _saddle smoothing",
+    "_sets _solution _maps smoothing",
     "_linear",
     "_core",
     "_solvers",

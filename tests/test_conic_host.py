@@ -18,6 +18,16 @@ def spectral_matrix(blocks, direction, low, high, rest):
     return matrix
 
 
+def test_a_zero_pivot_is_a_failed_factorisation():
+    def upper(*values):
+        return sp.csc_array((np.array(values, float), [0, 0, 1, 2], [0, 1, 3, 4]))
+
+    solver = host.workspace.ldl._Solver(regular := upper(2, 1, 3, 5))
+    matrices = [regular, regular, upper(1, 1, 1, 7), upper(0, 1, 0, 9), upper(2, 1, 3, 0), regular]
+    assert list(map(solver.update, matrices)) == [True, True, False, False, False, True]
+    close(solver.solve(np.ones(3)), [0.4, 0.2, 0.2], 1e-15)
+
+
 # The long vectors reach NumPy's reuse of temporaries, and BLAS's threads.
 @pytest.mark.parametrize("cones", [(1,) * 6, (1, 2, 3, 4, 3), (3, 9, 1, 6), (1, 3) * 9000])
 @pytest.mark.parametrize("careful", [False, True])

@@ -67,6 +67,8 @@ SOLVERS = {
     "SPPA": {"solver": sj.SPPA(mu0=1e-9, tau=1e-9), "tol": 1e-8},
     "ReSNA": {"solver": sj.ReSNA(), "tol": 1e-9},
     "SNFB": {"solver": sj.SNFB(), "tol": 1e-9},
+    "InteriorPoint": {"solver": sj.InteriorPoint()},
+    "Homotopy": {"solver": sj.Homotopy()},
 }
 
 

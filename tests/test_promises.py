@@ -85,7 +85,9 @@ def test_success_implies_a_small_residual(kind, seed, rank, start):
     M = rng.normal(size=(LANES, N, rank)) @ rng.normal(size=(LANES, rank, N))
     M[::2] = M[::2] @ M[::2].mT
     q, x0 = rng.normal(size=(2, LANES, N))
+    M[0], q[0] = (part[0] for part in planted(rng, shift=1)[:2])
     solution = solve(kind, M, q, start * x0)
+    assert solution.success[0]
     assert np.isfinite(solution.x).all()
     assert np.all(residuals(M, q, solution.x)[solution.success] < 1e-5)
 

@@ -98,7 +98,9 @@ def test_a_fresh_function_is_not_compiled_again_and_sees_its_new_data(caplog):
     solve(QB)
     with jax.log_compiles():
         np.testing.assert_allclose(solve(2 * QB), 2 * XB, rtol=1e-8)
-    assert "_solve" not in caplog.text
+        assert "_solve" not in caplog.text
+        sj.solve(lambda x: jax.nn.relu(x) + jnp.minimum(x, 0) + QB, L3)
+    assert "_solve" in caplog.text
 
 
 @pytest.mark.parametrize("rank", [0, 2])

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import SNFB, SPPA, Cone, ReSNA, ShiftedSPPA, Status, smoothing, solve
-from .._core.driver import Solver
+from .._core.method import Solver
 from ..problems._problem import Problem
 from .tables_printed import Row
 

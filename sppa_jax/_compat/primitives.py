@@ -110,7 +110,9 @@ def _lane_axes(avals: Sequence[Any], levels: Levels) -> tuple[list[int], list[An
     return sizes, names, mesh
 
 
-def _run(site: Site, *operands: Array, build: Build, levels: Levels, x64: bool, **_: Any) -> Any:
+def _run(
+    site: Site, *operands: Array, build: Build, levels: Levels, x64: bool, **_params: Any
+) -> Any:
     """`build`, with each device taking its own lanes where an explicit mesh splits them."""
     avals = list(map(jax.typeof, operands))
     _, names, mesh = _lane_axes(avals, levels)

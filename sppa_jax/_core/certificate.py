@@ -1,57 +1,88 @@
-"""Proofs that an affine problem is infeasible.
+"""The one test of a proof that an affine problem is infeasible.
 
 If d is a direction in which the set is unbounded, a solution needs ⟨d, F(x)⟩ ≥ 0. So d proves
 infeasibility when ⟨d, Mx + q⟩ < 0 all over the set: for a cone, when −Mᵀd ∈ K* and qᵀd < 0. The
 iterates of a monotone infeasible problem run off along such a d.
+
+Like a solution, d is judged row by row: each entry of Mᵀd may miss by a share of its own terms.
+One that is merely small would show only that a solution is large.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from .._arrays import Scalar, Vector, epsilon, norm
-from .._linear import Jacobian
-from .._sets import Geometry
-from .accuracy import DataNorms, tolerances
+from .._arrays import Flag, Scalar, Vector, epsilon, norm
+from .._lanes import rarely
+from .problem import ScaledProblem
+from .tolerances import tolerances
 
-FAR = 1e3  # an x so many times the data may be running off
-
-
-def is_far(x: Vector, data: DataNorms) -> Bool[Array, ""]:
-    return jnp.max(jnp.abs(x)) > FAR * data.largest
+_MARGIN = 100  # the inequality must hold by so many times its own uncertainty
+_BLOCK_NORM = 3  # about what a cone's violation is in units of its largest entry
+_SURVIVES = 0.1  # the backward error that d may have without its doubtful entries
 
 
-class Ray(NamedTuple):
-    """A direction in which the set is unbounded. Any feasible x exceeds margin/violation."""
+class Rays(NamedTuple):
+    """Scaled directions that a method offers as proofs, and when to try them."""
 
-    direction: Vector  # scaled, and of unit length
-    slope: Vector  # Mᵀd
-    margin: Scalar
-    violation: Scalar
+    directions: Float[Array, "rays n"]
+    wanted: Flag
+    hopeless: Flag  # whether the search for a solution has failed
+    stagnant: Flag = False  # and whether further steps would not sharpen them either
 
-    @staticmethod
-    def along(
-        direction: Vector, jacobian: Jacobian, q: Vector, geometry: Geometry, scale: Vector
-    ) -> "Ray":
-        """The nearest to `direction`, which like `q` and `geometry` is scaled by `scale`."""
-        recession, eps = geometry.recession(), epsilon(q)
-        d = recession.project(direction)
-        d /= norm(d)
-        slope = jacobian.rmv(d / scale) / scale
-        margin = -(jnp.sum(q * d) + geometry.support(slope)) - 100 * eps * jnp.sum(jnp.abs(q * d))
-        return Ray(d, slope, margin, norm(recession.project(slope)) + eps)
 
-    def certificate(self, scale: Vector) -> Vector:
-        """The direction in the caller's units."""
-        return self.direction / scale / norm(self.direction / scale)
+class _Measure(NamedTuple):
+    d: Vector
+    error: Scalar  # the backward error of Mᵀd
+    violation: Scalar  # its largest entry, in absolute terms
+    margin: Scalar  # by which ⟨d, F⟩ is negative
+    gross: Scalar  # the terms that the margin is summed from
 
-    def proves(self, data: DataNorms, lenient: Bool[Array, ""]) -> Bool[Array, ""]:
-        """Whether a feasible x would lie so far beyond the data that rounding would hide them.
 
-        Rounding bends a flight along a curved boundary, so once there is no hope of a solution the
-        test is `lenient`.
-        """
-        tol = tolerances(self.margin)
-        allowed = jnp.where(lenient, tol.last_certificate, tol.certificate)
-        return self.violation * data.largest <= allowed * self.margin
+def certify(problem: ScaledProblem, rays: Rays) -> tuple[Bool[Array, ""], Vector]:
+    """Whether one of the rays is a proof, and that ray in the caller's units."""
+
+    def best() -> tuple[Array, Vector]:
+        masks = problem.F._parts(len(problem.x))[:, None, :]
+        candidates = jnp.where(masks, rays.directions[None], 0).reshape(-1, len(problem.x))
+        proven, directions = jax.vmap(lambda d: _test(problem, d, rays))(candidates)
+        d = directions[jnp.argmax(proven)] / problem.scale
+        return jnp.any(proven), d / norm(d)
+
+    return rarely(rays.wanted, best, (jnp.array(False), jnp.zeros_like(problem.x)))
+
+
+def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Bool[Array, ""], Vector]:
+    geometry, blocks, q = problem.geometry, problem.blocks, problem.offset
+    tol, eps = tolerances(q), epsilon(q)
+
+    def measure(d: Vector, raw: Array) -> tuple[Vector, _Measure]:
+        """Measure d, and drop the entries that it has no right to."""
+        slope, terms = problem.rmv(d), problem.magnitudes(d, transpose=True)
+        errors, support = geometry.support_error(slope, terms), geometry.support(slope)
+        error, violation = jnp.max(errors), jnp.max(errors * terms) + eps
+        margin, gross = -(jnp.sum(q * d) + support), jnp.sum(jnp.abs(q * d)) + jnp.abs(support)
+        # What remains of the bounded part of x is about as large as the violation.
+        remnant = jnp.minimum(_MARGIN * violation, tol.last_curved**0.5)
+        # A tail entry of relative size s moves a cone's edge by only s², so entries below the root
+        # of the error can fake a proof.
+        doubtful = 10 * jnp.sqrt(error + eps) * blocks.spread(blocks.norm1(d))
+        least = jnp.where(raw, remnant, jnp.where(geometry.curved, doubtful, 0))
+        return jnp.where(jnp.abs(d) < least, 0, d), _Measure(d, error, violation, margin, gross)
+
+    d = geometry.recession(d)
+    _, found = lax.scan(measure, d / jnp.max(jnp.abs(d)), np.arange(3) == 0)
+    d, error, violation, margin, gross = (part[1] for part in found)
+
+    last = jnp.where(jnp.any(geometry.curved & (d != 0)), tol.last_curved, tol.last_flat)
+    proven = (error <= jnp.where(rays.hopeless, last, tol.certificate)) & (
+        found.error[2] <= _SURVIVES
+    )
+    # Any feasible x exceeds margin/violation.
+    bound = jnp.where(rays.stagnant, tol.last_curved, tol.last_curved / _MARGIN / _BLOCK_NORM)
+    proven &= violation * problem.data.largest <= bound * margin
+    return proven & (margin > _MARGIN * jnp.maximum(error, eps) * gross), d

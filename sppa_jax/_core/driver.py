@@ -1,116 +1,62 @@
-"""The one outer loop. It owns the budget, the stop, the status and the best iterate."""
+"""The one outer loop. It owns the budget, the scaling, the stop, the status and the best iterate.
 
-import abc
+A run alternates between the method's steps and reviews, in which `finish` and the judge take over.
+A method goes on from an answer that they refuse.
+"""
+
 import dataclasses
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from .._arrays import Flag, Scalar, Vector, all_finite, frozen, select
+from .._arrays import Count, Flag, Scalar, Vector, all_finite, frozen, select
 from .._compat import isolated
-from .._lanes import any_lane, run_loop
-from .._linear import Jacobian, Method, batch_limit, check_method, linearise
-from .._maps import Map
-from .._sets import Geometry
+from .._lanes import any_lane, per_platform, run_loop
+from .._linear import batch_limit
 from .._solution import Solution, Status
-from .accuracy import is_degenerate
+from .certificate import certify
+from .finish import Answer, Finishing, finish
+from .judge import Evidence
+from .method import RUNNING, Schedule, Solver
+from .problem import Iterate, Problem, ScaledProblem, Scaling
+from .tolerances import rounding, tolerances
 
-RUNNING = -1
-
-
-class Problem(eqx.Module):
-    """Everything that a method is asked to solve.
-
-    `tol` bounds the residual; if it is None, the method's own relative test decides. `target_mu`
-    asks for the point with x ∘ F(x) = target_mu²·e, and only `ShiftedSPPA` is
-    given one. Under `vmap`, a lane that has finished may take a step with the others. `active` is
-    then false, and the step should start no search or fallback that they would wait for.
-    """
-
-    F: Map
-    geometry: Geometry
-    tol: Scalar | None
-    linear: Method = eqx.field(static=True)
-    target_mu: Scalar | None = None
-    active: Flag = True
-
-    def jacobian(self, x: Vector) -> Jacobian:
-        return linearise(self.F, x, self.linear)
+_IN_REVIEW = -2
+_PATIENCE = 10  # steps before a method that has slowed is reviewed; it doubles with each refusal
+_SHARPER = 1e-2  # or until its residual has fallen by this factor
 
 
-class State(eqx.Module):
-    """An iterate x and y = F(x). A method subclasses it to hold what else it carries."""
+class _Best(NamedTuple):
+    """The iterate to return: the one of least residual, until the judge keeps one in reserve."""
 
-    x: Vector
-    y: Vector
-
-
-class Verdict(eqx.Module):
-    """What a method makes of its iterate.
-
-    Attributes:
-        eligible: Whether the iterate may be accepted, if its residual is below `Problem.tol`.
-            Without a `tol`, whether it passes the method's relative test.
-        failure: The `Status` with which the method gives up, or `RUNNING`.
-        certificate: The proof that goes with `Status.INFEASIBLE`.
-    """
-
-    eligible: Flag = True
-    failure: Int[Array, ""] | int = RUNNING
-    certificate: Vector | None = None
-
-
-S = TypeVar("S", bound=State)
-W = TypeVar("W")
-
-
-class Solver(eqx.Module, Generic[S, W]):
-    """A method: its state S, and the work W that examining an iterate hands on to the step.
-
-    `linear` chooses how Newton systems are solved: "dense", "sparse", "krylov" or "auto".
-    """
-
-    linear: Method = eqx.field(static=True, default="auto", kw_only=True)
-
-    default_tol: ClassVar[float | None]
-    default_steps: ClassVar[int]
-
-    def __check_init__(self) -> None:
-        check_method(self.linear)
-
-    @abc.abstractmethod
-    def init(self, problem: Problem, x: Vector, y: Vector) -> S:
-        """The state at the start x, where y = F(x)."""
-
-    @abc.abstractmethod
-    def examine(self, problem: Problem, state: S) -> tuple[Verdict, W]:
-        """Judge the iterate."""
-
-    @abc.abstractmethod
-    def step(self, problem: Problem, state: S, work: W) -> S:
-        """Take one Newton step."""
-
-    def admits(self, problem: Problem, state: S) -> Flag:
-        """Whether a new state is sure to be eligible, where there is a `tol`.
-
-        It is then accepted unexamined, which saves a Jacobian and frees its lane a turn earlier.
-        """
-        return False
-
-
-class _Iterate(State):
+    point: Iterate
     residual: Scalar
+    error: Scalar  # the backward error of a reserve, and otherwise infinity
+
+
+class _Review(NamedTuple):
+    finishing: Finishing
+    level: Scalar  # the relative residual at which the next one is due
+    due: Count  # or the step
+    wait: Count
+    pending: Count  # the status that the run returns to if the answer is refused
+    answered: Scalar  # the relative residual of the answer
+    before: Scalar  # the error of the reserve when the review began
+    doubtful: Bool[Array, ""]  # whether its correction shows it to be far off
+    outdone: Bool[Array, ""]  # whether a far better point does, which cannot itself be accepted
 
 
 class _Run(eqx.Module):
-    state: State
+    state: Iterate
     residual: Scalar
-    best: _Iterate
-    status: Int[Array, ""]
-    steps: Int[Array, ""]
+    best: _Best
+    status: Count
+    steps: Count
+    scaling: Scaling | None
+    review: _Review | None
     history: Float[Array, " steps"] | None
     certificate: Vector | None
 
@@ -121,84 +67,210 @@ def drive(solver: Solver, problem: Problem, x0: Vector, max_steps: int, history:
     if x0.size == 0:
         return _empty(problem, x0, max_steps, history)
     solver, problem, x0 = frozen((solver, problem, x0))
-    return run_loop(
+    limit, judged = batch_limit(problem.F, x0, problem.linear), _is_judged(problem)
+    best, status, steps, trail, certificate, scaling = run_loop(
         start=lambda: _start(solver, problem, x0, max_steps, history),
-        running=lambda run: run.status == RUNNING,
+        running=lambda run: (run.status == RUNNING, run.status == _IN_REVIEW),
         advance=lambda run, busy: _advance(solver, problem, run, max_steps, busy),
-        finish=lambda run: _finish(problem, run),
-        limit=batch_limit(problem.F, x0, problem.linear),
+        review=(lambda run: _review(problem, run, max_steps)) if judged else None,
+        finish=lambda run: (
+            run.best,
+            run.status,
+            run.steps,
+            run.history,
+            run.certificate,
+            run.scaling,
+        ),
+        limit=limit,
+    )
+    x, y = best.point.x, best.point.y
+    status = jnp.where(all_finite(y), status, jnp.int32(Status.NONFINITE))
+    success = status == Status.SOLVED
+    if certificate is not None:
+        certificate = jnp.where(status == Status.INFEASIBLE, certificate, 0)
+
+    # Unless these are read, they are never even traced.
+    member, like = (problem, best.point, scaling), (success, best.residual)
+    at_kink, x_error = per_platform(lambda _: _assess, like, member, limit=limit)
+    x_error = jnp.where(success, x_error, jnp.inf)
+    return Solution(
+        x, y, status, success, best.residual, steps, success & at_kink, trail, certificate, x_error
     )
 
 
-def _start(solver: Solver, problem: Problem, x0: Vector, max_steps: int, history: bool) -> _Run:
-    y0 = problem.F(x0)
+def _assess(member: tuple[Problem, Iterate, Scaling | None], _: Any) -> tuple[Array, Array]:
+    evidence = Evidence(*member)
+    return evidence.is_degenerate(), evidence.forward_error()
+
+
+def _is_judged(problem: Problem) -> bool:
+    return problem.tol is None and problem.target_mu is None
+
+
+def _start(solver: Any, problem: Problem, x0: Vector, max_steps: int, history: bool) -> _Run:
+    here, scaling = problem.at(x0), None
+    seen: Any = problem
+    if isinstance(solver, Schedule):
+        jacobian, follows = problem.jacobian(x0), solver.rescales and not problem.F.affine
+        scaling = Scaling.unknown(problem, x0) if follows else Scaling.at(problem, here, jacobian)
+        seen = ScaledProblem(problem, here, jacobian, scaling)
     # Only a nonlinear F can be undefined at the start and defined elsewhere.
-    hopeless = ~all_finite(y0 if problem.F.affine else x0) | jnp.isnan(problem.geometry.lower).any()
-    nan = jnp.array(jnp.nan, x0.dtype)
+    hopeless = (
+        ~all_finite(here.y if problem.F.affine else x0) | jnp.isnan(problem.geometry.lower).any()
+    )
+    nan, inf = (jnp.full((), value, x0.dtype) for value in (jnp.nan, jnp.inf))
+    level, wait = jnp.full_like(inf, tolerances(x0).review), jnp.int32(_PATIENCE)
+    review = _Review(
+        Finishing.start(x0), level, 2 * wait, wait, wait, inf, inf, *[jnp.array(False)] * 2
+    )
+    state = solver.init(seen, x0, here.y)
     run = _Run(
-        solver.init(problem, x0, y0),
-        problem.geometry.residual(x0, y0),
-        _Iterate(jnp.where(jnp.isfinite(x0), x0, 0), y0, nan),
+        state,
+        problem.residual(state),
+        _Best(Iterate(jnp.where(jnp.isfinite(x0), x0, 0), here.y), nan, inf),
         jnp.where(hopeless, Status.NONFINITE, RUNNING).astype(jnp.int32),
         jnp.int32(0),
+        scaling,
+        review if _is_judged(problem) else None,
         jnp.full(max_steps + 1, nan) if history else None,
         jnp.zeros_like(x0) if problem.F.affine else None,
     )
-    return _admit(solver, problem, run)
+    # Only a residual of 0 means anything before the problem is scaled.
+    eligible = (
+        problem.target_mu is None
+        and scaling is not None
+        and (problem.F.affine or _is_judged(problem))
+    )
+    return _note(problem, run, eligible, RUNNING, level=jnp.where(run.residual == 0, 0, inf))
 
 
-def _advance(solver: Solver, problem: Problem, run: _Run, max_steps: int, busy: Array) -> _Run:
-    """Judge the iterate, and take a step unless that ends the run."""
-    verdict, work = solver.examine(problem, run.state)
+def _advance(solver: Any, problem: Problem, run: _Run, max_steps: int, busy: Array) -> _Run:
+    """Examine the iterate, and take a step unless that ends or pauses the run."""
+    state, eligible = run.state, True
+    seen: Any = problem
+    if isinstance(solver, Schedule):
+        assert run.scaling is not None
+        jacobian, scaling = problem.jacobian(state.x), run.scaling
+        if solver.rescales and not problem.F.affine:
+            scaling = Scaling.at(problem, state, jacobian, scaling, solver.is_fresh(state))
+        seen = ScaledProblem(problem, state, jacobian, scaling)
+        run = dataclasses.replace(run, scaling=scaling)
+        eligible = problem.target_mu is None or _is_central(seen, problem.target_mu)
+
+    verdict, work = solver.examine(seen, state)
     status = jnp.where(run.steps >= max_steps, Status.MAX_STEPS, RUNNING)
     status = jnp.where(verdict.failure != RUNNING, verdict.failure, status)
-    run = _record(problem, run, verdict.eligible, status)
-    if verdict.certificate is not None:
-        run = dataclasses.replace(run, certificate=verdict.certificate)
+    if verdict.rays is not None and isinstance(seen, ScaledProblem):
+        proven, certificate = certify(seen, verdict.rays)
+        run = dataclasses.replace(run, certificate=certificate)
+        status = jnp.where(proven, Status.INFEASIBLE, status)
+    run = _note(problem, run, eligible & verdict.eligible, status)
     active = run.status == RUNNING
 
-    def step() -> State:
-        return solver.step(dataclasses.replace(problem, active=active), run.state, work)
+    def step() -> Iterate:
+        return solver.step(seen.where(active), state, work)
 
-    state = lax.cond(busy | any_lane(active), step, lambda: run.state)
-    residual = problem.geometry.residual(state.x, state.y)
-    stepped = dataclasses.replace(run, state=state, residual=residual, steps=run.steps + 1)
-    # The state of a finished run is not read again, so there is no need to restore it.
-    return select(active, _admit(solver, problem, stepped), dataclasses.replace(run, state=state))
-
-
-def _admit(solver: Solver, problem: Problem, run: _Run) -> _Run:
-    if problem.tol is None:
-        return run
-    return _record(problem, run, solver.admits(problem, run.state), run.status)
+    new = lax.cond(busy | any_lane(active), step, lambda: state)
+    stepped = dataclasses.replace(
+        run, state=new, residual=problem.residual(new), steps=run.steps + 1
+    )
+    # Noting it now saves a Jacobian, and frees its lane a turn earlier.
+    early = isinstance(solver, Schedule) and problem.target_mu is None
+    return select(active, _note(problem, stepped, early, RUNNING), run)
 
 
-def _record(problem: Problem, run: _Run, eligible: Flag, unsolved: Array) -> _Run:
-    """Note the present iterate. The status becomes `unsolved` unless the iterate is a solution."""
-    here = _Iterate(run.state.x, run.state.y, run.residual)
+def _is_central(problem: ScaledProblem, mu: Scalar) -> Bool[Array, ""]:
+    """Whether x is the point of the central path that `target_mu` asks for."""
+    terms = problem.block_terms()
+    size = jnp.minimum(terms, problem.data.largest) + mu
+    allowed = tolerances(terms).good * size / 2 + problem.noise(terms)
+    return jnp.all(problem.blocks.norm1(problem.natural) <= allowed)
+
+
+def _note(
+    problem: Problem, run: _Run, eligible: Flag, unsolved: Array | int, level: Scalar | None = None
+) -> _Run:
+    """Note the method's iterate. The status becomes `unsolved`, unless it may be a solution."""
+    here, review = Iterate(run.state.x, run.state.y), run.review
     finite = all_finite(here.x) & all_finite(here.y)
-    solved = finite & eligible
-    if problem.tol is not None:
-        solved &= here.residual < problem.tol
-    status = jnp.where(solved, Status.SOLVED, unsolved).astype(jnp.int32)
+    better = finite & ~(run.residual >= run.best.residual) & jnp.isinf(run.best.error)
+    status = jnp.asarray(unsolved, jnp.int32)
+    if review is None:
+        solved = finite & eligible & _meets_tol(problem, run)
+        better, status = better | solved, jnp.where(solved, jnp.int32(Status.SOLVED), status)
+    else:
+        assert run.scaling is not None
+        level = run.scaling.relative_residual(problem, here) if level is None else level
+        ending = (status == Status.STALLED) | (status == Status.MAX_STEPS)
+        slow = (run.steps >= review.due) | ending
+        called = finite & (run.status == RUNNING) & (status != Status.INFEASIBLE)
+        called &= (level <= review.level) | (slow & (level <= tolerances(level).hopeful))
+        called = lax.optimization_barrier(called)
+        review = review._replace(pending=status, answered=level)
+        status = jnp.where(called, jnp.int32(_IN_REVIEW), _or_reserve(status, run.best))
     return dataclasses.replace(
         run,
-        best=select(solved | (finite & ~(here.residual >= run.best.residual)), here, run.best),
+        best=select(better, _Best(here, run.residual, run.best.error), run.best),
         status=jnp.where(run.status == RUNNING, status, run.status),
-        history=None if run.history is None else run.history.at[run.steps].set(here.residual),
+        review=review,
+        history=None if run.history is None else run.history.at[run.steps].set(run.residual),
     )
 
 
-def _finish(problem: Problem, run: _Run) -> Solution:
-    x, y, residual = run.best.x, run.best.y, run.best.residual
-    status = jnp.where(all_finite(y), run.status, jnp.int32(Status.NONFINITE))
-    success = status == Status.SOLVED
-    at_kink = is_degenerate(problem.F, problem.jacobian(x), problem.geometry, x, y)
-    certificate = run.certificate
-    if certificate is not None:
-        certificate = jnp.where(status == Status.INFEASIBLE, certificate, 0)
-    return Solution(
-        x, y, status, success, residual, run.steps, success & at_kink, run.history, certificate
+def _meets_tol(problem: Problem, run: _Run) -> Flag:
+    if problem.tol is None:
+        return True
+    x, y = run.state.x, run.state.y
+    meets = (run.residual < problem.tol) & problem.F._meets_standard(problem, x, y)
+    return meets if run.scaling is None else meets & run.scaling.resolves(problem, x)
+
+
+def _or_reserve(status: Count, best: _Best) -> Count:
+    """A method that gives up has still solved the problem, if there is a reserve."""
+    return jnp.where((status != RUNNING) & (best.error < jnp.inf), jnp.int32(Status.SOLVED), status)
+
+
+def _review(problem: Problem, run: _Run, max_steps: int) -> _Run:
+    """One turn of finishing, which ends the run, goes on, or hands back to the method."""
+    review, best = run.review, run.best
+    assert review is not None
+
+    reserve = jnp.where(best.error < review.before, best.point.x, run.state.x), best.error
+    answer, active = Answer(run.state.x, run.residual, run.scaling), run.status == _IN_REVIEW
+    ruling, finishing = lax.optimization_barrier(
+        finish(problem.where(active), review.finishing, answer, reserve, run.steps < max_steps)
+    )
+    tol, over = tolerances(answer.x), ruling.over
+    kept = ruling.solved | (ruling.error < best.error)
+    outdone = ruling.settled & ~kept & (ruling.residual < best.residual / 2)
+    outdone = review.outdone | (outdone & (best.error > 10 * rounding(answer.x)))
+    doubtful = (review.doubtful | ruling.doubtful) & ~ruling.singular
+    best = select(kept, _Best(ruling.point, ruling.residual, ruling.error), best)
+    best = best._replace(error=jnp.where(over & (doubtful | outdone), jnp.inf, best.error))
+
+    # If neither the method nor a whole review gains on the reserve, the problem allows no better.
+    slowed = (2 * _SHARPER * review.answered > review.level) & (2 * best.error > review.before)
+    reserved = best.error < jnp.inf
+    solved = ruling.solved | (over & reserved & ((best.error <= tol.good) | slowed))
+    status = jnp.where(over, _or_reserve(review.pending, best), _IN_REVIEW)
+    steps = run.steps + ruling.stepped.astype(jnp.int32)
+    wait = jnp.where(over & ~reserved, 2 * review.wait, review.wait)
+    level = jnp.minimum(_SHARPER * review.answered, review.level)
+    return dataclasses.replace(
+        run,
+        best=best,
+        status=jnp.where(solved, Status.SOLVED, status).astype(jnp.int32),
+        steps=steps,
+        review=review._replace(
+            finishing=finishing,
+            level=jnp.where(over, jnp.where(level > 0, level, -1), review.level),
+            due=steps + jnp.where(reserved, _PATIENCE, wait),
+            wait=wait,
+            before=jnp.where(over, best.error, review.before),
+            doubtful=doubtful & ~over,
+            outdone=outdone & ~over,
+        ),
+        history=None if run.history is None else run.history.at[run.steps].set(ruling.residual),
     )
 
 
@@ -215,4 +287,5 @@ def _empty(problem: Problem, x: Vector, max_steps: int, history: bool) -> Soluti
         degenerate=jnp.array(False),
         history=jnp.full(max_steps + 1, jnp.nan, x.dtype).at[0].set(0) if history else None,
         certificate=x if problem.F.affine else None,
+        x_error=zero,
     )

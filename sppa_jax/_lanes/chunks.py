@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
-from .._arrays import select
+from .._arrays import Flag, select
 from .._compat import Traced
 from .capacity import Limit, rare_lanes
 from .staging import Lanes, places, stage
@@ -46,7 +46,7 @@ def _call(fn: Traced, columns: tuple[Any, ...]) -> Any:
 
 
 def rarely(
-    condition: Bool[Array, ""],
+    condition: Flag,
     compute: Callable[..., T],
     otherwise: T,
     *columns: PyTree,

@@ -27,24 +27,28 @@ class _Loop(NamedTuple):
     start: Traced
     running: Traced
     advance: Traced
+    review: Traced | None
     finish: Traced
 
 
 def run_loop(
     start: Callable[[], S],
-    running: Callable[[S], Array],
+    running: Callable[[S], tuple[Array, Array]],
     advance: Callable[[S, Array], S],
+    review: Callable[[S], S] | None,
     finish: Callable[[S], T],
     limit: capacity.Limit,
 ) -> T:
-    """`finish(state)`, after `state = advance(state, busy)` while `running(state)`.
+    """`finish(state)`, after `advance` or `review` for as long as `running` asks for either.
 
+    Lanes that ask for a review wait until none can advance, so that reviews fill their slots too.
     `busy` tells `advance` that other lanes are sure to keep it busy, so that it gains nothing by
     skipping work.
     """
     first = Traced(lambda: jax.tree.map(_strongly_typed, start()))
     state, flag = first.output, jax.ShapeDtypeStruct((), bool)
-    loop = _Loop(first, Traced(running, state), Traced(advance, state, flag), Traced(finish, state))
+    steps = Traced(advance, state, flag), None if review is None else Traced(review, state)
+    loop = _Loop(first, Traced(running, state), *steps, Traced(finish, state))
 
     def schedule(lanes: Lanes) -> T:
         chunk = lanes.chunk(_alone, limit)
@@ -53,7 +57,7 @@ def run_loop(
             widths = capacity.slot_widths(lanes.cpu, chunk, pool.width)
             if widths == [pool.width]:
                 return lanes.run(_alone, pool)
-            return _drain(lanes, pool, widths)
+            return _drain(lanes, pool, widths, review is not None)
 
         return lanes.in_spans(run, 1 if chunk == 1 else capacity.pool_lanes(lanes.cpu, chunk))
 
@@ -66,48 +70,70 @@ def _strongly_typed(x: Any) -> Array:
 
 def _alone(loop: _Loop, _: Any) -> Any:
     def advance(state: Any) -> Any:
-        return loop.advance(state, jnp.array(False))
+        return lax.while_loop(
+            lambda s: loop.running(s)[0], lambda s: loop.advance(s, jnp.array(False)), state
+        )
 
-    return loop.finish(lax.while_loop(lambda state: loop.running(state), advance, loop.start()))
+    def both(state: Any) -> Any:
+        review: Any = loop.review
+        return lax.while_loop(lambda s: loop.running(s)[1], lambda s: review(s), advance(state))
+
+    if loop.review is None:
+        return loop.finish(advance(loop.start()))
+    return loop.finish(
+        lax.while_loop(lambda s: jnp.stack(loop.running(s)).any(), both, loop.start())
+    )
 
 
-def _drain(lanes: Lanes, pool: Span, widths: list[int]) -> Any:
+def _drain(lanes: Lanes, pool: Span, widths: list[int], reviews: bool) -> Any:
     """Run every lane of the pool, on so many slots at a time."""
     size = pool.width
 
     def flagged(loop: _Loop, state: Any) -> tuple[Any, Array]:
-        return state, loop.running(state)
+        return state, jnp.stack(loop.running(state))
 
-    def advance(loop: _Loop, _: Any, state: Any) -> tuple[Any, Array]:
-        return flagged(loop, loop.advance(state, jnp.array(True)))
-
-    states, waiting = lanes.run(lambda loop, _: flagged(loop, loop.start()), pool)
+    states, flags = lanes.run(lambda loop, _: flagged(loop, loop.start()), pool)
     packed, unpack = _pack(states)
 
-    def turn(queue: Array, carry: Any) -> Any:
-        packed, waiting, index, taken = carry
-        old = unpack(jax.tree.map(lambda x: take(x, index), packed))
-        new, running = lanes.run(advance, pool.start + jnp.minimum(index, size - 1), old)
+    def turn(phase: int, queue: Array, carry: Any) -> Any:
+        def update(loop: Any, _: Any, state: Any) -> tuple[Any, Array]:
+            return flagged(
+                loop, loop.review(state) if phase else loop.advance(state, jnp.array(True))
+            )
+
+        stored, index, taken = carry
+        old = unpack(jax.tree.map(lambda x: take(x, index), stored[0]))
+        new, flags = lanes.run(update, pool.start + jnp.minimum(index, size - 1), old)
         # A slot past the end of the queue writes nowhere.
-        packed, waiting = jax.tree.map(
-            lambda x, y: x.at[index].set(y, mode="drop"),
-            (packed, waiting),
-            (_pack(new)[0], running),
+        stored = jax.tree.map(
+            lambda x, y: x.at[index].set(y, mode="drop"), stored, (_pack(new)[0], flags)
         )
-        free = (index >= size) | ~running
+        # Lanes are reviewed once in a round, so that those in a chunk are at the same stage.
+        free = (index >= size) | ~flags[:, 0] | bool(phase)
         following = taken + jnp.cumsum(free, dtype=jnp.int32)
         index = jnp.where(free, take(queue, following - 1), index)
-        return packed, waiting, index, jnp.minimum(following[-1], size)
+        return stored, index, jnp.minimum(following[-1], size)
 
-    for width, narrower in zip(widths, [*widths[1:], 0], strict=True):
-        queue, few = places(waiting, size + 1), math.isqrt(width * narrower)
-        with jax.named_scope("slots"):  # for profiles
-            packed, waiting, _, _ = lax.while_loop(
-                lambda carry, few=few: jnp.sum(carry[2] < size) > few,
-                functools.partial(turn, queue),
-                (packed, waiting, queue[:width], jnp.int32(width)),
-            )
-    return lanes.run(lambda loop, _, state: loop.finish(state), pool, unpack(packed))
+    def work(stored: Any, phase: int, width: int, few: int) -> Any:
+        """Work on the lanes of this phase, until no more than a `few` slots are busy."""
+        queue = places(stored[1][:, phase], size + 1)
+        with jax.named_scope("reviews" if phase else "slots"):  # for profiles
+            return lax.while_loop(
+                lambda carry: jnp.sum(carry[1] < size) > few,
+                functools.partial(turn, phase, queue),
+                (stored, queue[:width], jnp.int32(width)),
+            )[0]
+
+    def one_round(stored: Any) -> Any:
+        for width, narrower in zip(widths, [*widths[1:], 0], strict=True):
+            stored = work(stored, 0, width, math.isqrt(width * narrower))
+        return work(stored, 1, widths[0], 0) if reviews else stored
+
+    stored = packed, flags
+    stored = (
+        lax.while_loop(lambda s: s[1].any(), one_round, stored) if reviews else one_round(stored)
+    )
+    return lanes.run(lambda loop, _, state: loop.finish(state), pool, unpack(stored[0]))
 
 
 def _pack(states: PyTree[Array]) -> tuple[dict[str, Array], Callable[[dict[str, Array]], Any]]:

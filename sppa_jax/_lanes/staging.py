@@ -29,7 +29,7 @@ class Span(NamedTuple):
     width: int
 
     @property
-    def index(self) -> Int[Array, " width"]:
+    def indices(self) -> Int[Array, " width"]:
         return self.start + jnp.arange(self.width, dtype=jnp.int32)
 
 
@@ -129,7 +129,7 @@ class Lanes:
             return None
         if isinstance(which, Span) and all(mapped):
             return x if which.width == self.size else lax.dynamic_slice_in_dim(x, *which)
-        index = which.index if isinstance(which, Span) else which
+        index = which.indices if isinstance(which, Span) else which
         if not all(mapped):
             shape = self._shape[: len(mapped)]
             places = np.arange(len(x), dtype=np.int32).reshape(np.where(mapped, shape, 1))
@@ -146,7 +146,7 @@ def places(flags: Array, count: int) -> Int[Array, " count"]:
     """The indices of the first `count` flags that are set, and then an index past the end."""
     size = len(flags)
     rank = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count)
-    return jnp.full(count, size, jnp.int32).at[rank].set(Span(0, size).index, mode="drop")
+    return jnp.full(count, size, jnp.int32).at[rank].set(Span(0, size).indices, mode="drop")
 
 
 def stage(schedule: Callable[[Lanes], Any], like: T, member: PyTree, columns: PyTree = ()) -> T:

@@ -14,12 +14,10 @@ from .._lanes import Limit, cached_lanes, lapack_lanes, per_platform
 from .._lanes.capacity import host_memory
 from .._lanes.staging import Lanes
 from .._maps import Map, Matrix
-from .._saddle import Saddle, SparseSaddle
 from .base import Jacobian, System
 from .dense import Dense
 from .gmres import VECTORS
 from .krylov import MatrixFree, Stored
-from .reduced import Reduced
 from .sparse import Sparse
 
 Method = Literal["auto", "dense", "sparse", "krylov"]
@@ -37,11 +35,11 @@ def check_method(method: str) -> None:
 
 def linearise(F: Map, x: Vector, method: Method) -> Jacobian:
     """F′(x), held as `method` asks."""
-    method = _choose(F, x, method)
+    method = choose(F, x, method)
     if method == "krylov" and F._explicit is None:
         return MatrixFree(F, x)
-    if method == "dense" and isinstance(F, Saddle):
-        return Reduced(F)
+    if method == "dense" and F._structured is not None:
+        return F._structured
     matrix = F._jacobian(x)
     if not F.affine:
         matrix = _finite(matrix)
@@ -50,9 +48,9 @@ def linearise(F: Map, x: Vector, method: Method) -> Jacobian:
     elif method == "dense":
         held = Dense(matrix.todense(), F._psd)
     elif method == "auto":
-        held = _HostOnCPU(matrix, isinstance(F, SparseSaddle), F._psd)
+        held = _HostOnCPU(matrix, F._adaptive, F._psd)
     else:
-        held = Sparse(matrix, isinstance(F, SparseSaddle))
+        held = Sparse(matrix, F._adaptive)
     return Stored(held) if method == "krylov" else held
 
 
@@ -62,7 +60,7 @@ class _HostOnCPU(Sparse):
     psd: bool = eqx.field(static=True, default=False)
 
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
-        return lambda rhs: self._by_platform(lambda J, own, b: J.solve(own, b), system, rhs)
+        return lambda rhs: self._by_platform(lambda J, own, b: J.solve(*own, b), (system,), rhs)
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
         def solve(jacobian: Jacobian, own: tuple[System, Array], rhs: Vector) -> Vector:
@@ -71,14 +69,17 @@ class _HostOnCPU(Sparse):
         return self._by_platform(solve, (system, cutoff), rhs)
 
     def _by_platform(self, solve: Callable[..., Vector], own: Any, rhs: Vector) -> Vector:
-        def choose(lanes: Lanes) -> Callable[[Any, Vector], Vector]:
-            return lambda member, rhs: solve(member[0]._held(lanes.cpu), member[1], rhs)
+        structured = not own[0].A.dense_blocks  # the host holds only the blocks of cones
 
-        return per_platform(choose, rhs, (self, own), rhs)
+        def pick(lanes: Lanes) -> Callable[[Any, Vector], Vector]:
+            host = lanes.cpu and structured
+            return lambda member, rhs: solve(member[0]._held(host), member[1], rhs)
 
-    def _held(self, cpu: bool) -> Jacobian:
+        return per_platform(pick, rhs, (self, own), rhs)
+
+    def _held(self, host: bool) -> Jacobian:
         sparse = Sparse(self.matrix, self.adaptive)
-        if cpu:
+        if host:
             return sparse
         small = self.matrix.shape[0] <= _MODERATE
         return Dense(self.matrix.todense(), self.psd) if small else Stored(sparse)
@@ -86,13 +87,12 @@ class _HostOnCPU(Sparse):
 
 def batch_limit(F: Map, x: Vector, method: Method) -> Limit:
     """The most problems that should take their steps together."""
-    method, stored, n = _choose(F, x, method), F._explicit, x.size
+    method, stored, n = choose(F, x, method), F._explicit, x.size
     if method in ("auto", "sparse"):
         # The host takes one lane at a time. Lanes in step would evict each other's factors.
         return Limit(1, 1) if method == "sparse" else Limit(cpu=1)
-    if method == "dense" and isinstance(F, Saddle):
-        held = (max(F.A.shape) + 1) * (F.A.shape[1] + 1) * x.dtype.itemsize // 2
-        return Limit(min(cached_lanes(held, summed=n), lapack_lanes(F.A.shape[1], cholesky=True)))
+    if method == "dense" and F._structured is not None:
+        return F._structured.batch_limit()
     if method == "dense":
         # An LU factorisation makes smaller chunks of its own.
         return Limit(lapack_lanes(n, cholesky=True) if F._psd else cached_lanes(n * n * x.itemsize))
@@ -100,7 +100,7 @@ def batch_limit(F: Map, x: Vector, method: Method) -> Limit:
     return Limit(cached_lanes(max(entries, VECTORS * n) * x.dtype.itemsize))
 
 
-def _choose(F: Map, x: Vector, method: Method) -> Method:
+def choose(F: Map, x: Vector, method: Method) -> Method:
     stored = F._explicit
     if method == "auto":
         method = _automatic(stored, x)

@@ -1,9 +1,11 @@
 """The one linear system that every method solves, and what a Jacobian must offer to solve it."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._arrays import Vector
@@ -17,13 +19,15 @@ class System(eqx.Module):
     they share a frame and are positive semidefinite with A + B definite, so the system is
     SJS + B⁻¹A in a form that stays bounded as B becomes singular.
 
-    `careful` asks for the most reliable factorisation, and not the fastest.
+    `careful` asks for the most reliable factorisation, and not the fastest. `sizes`
+    are those of the unknowns, if known, by which a singular system is told from a regular one.
     """
 
     A: BlockDiagonal
     B: BlockDiagonal
     unit: Vector
     careful: Bool[Array, ""] | bool = True
+    sizes: Vector | None = eqx.field(default=None, kw_only=True)
     commuting: bool = eqx.field(static=True, default=True)
 
     def mv(self, jacobian: Callable[[Vector], Vector], v: Vector) -> Vector:
@@ -55,6 +59,10 @@ class Jacobian(eqx.Module):
         """The largest |Jᵢⱼvⱼ| of each row i, or an estimate."""
 
     @abc.abstractmethod
+    def magnitudes(self, v: Vector, transpose: bool = False) -> Vector:
+        """|J|·|v|, or |J|ᵀ·|v|, or an estimate."""
+
+    @abc.abstractmethod
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
         """The solver of `system`, for any number of right-hand sides.
 
@@ -64,6 +72,11 @@ class Jacobian(eqx.Module):
     def solve(self, system: System, rhs: Vector) -> Vector:
         """`factorise(system)(rhs)`, which can be cheaper for a single right-hand side."""
         return self.factorise(system)(rhs)
+
+    def shifted(self, system: System, shift: Vector) -> tuple["Jacobian", System]:
+        """The system with SJS + diag(`shift`). Here each block takes the mean of its shifts."""
+        A = system.A.map(jnp.add, system.B.times(system.B.blocks.mean(shift)))
+        return self, dataclasses.replace(system, A=A)
 
     @abc.abstractmethod
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:

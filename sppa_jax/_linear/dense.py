@@ -29,6 +29,13 @@ class Dense(Jacobian):
     def largest_terms(self, v: Vector) -> Vector:
         return largest_magnitude(self.matrix * v[None, :], axis=1)
 
+    def magnitudes(self, v: Vector, transpose: bool = False) -> Vector:
+        entries = jnp.abs(self.matrix)
+        return dot(jnp.abs(v), entries) if transpose else dot(entries, jnp.abs(v))
+
+    def shifted(self, system: System, shift: Vector) -> tuple[Jacobian, System]:
+        return Dense(self.matrix + jnp.diag(shift / system.unit / system.unit), self.psd), system
+
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
         if not self._by_cholesky(system):
             return factors.LU(self._assemble(system)).solve
@@ -43,13 +50,17 @@ class Dense(Jacobian):
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
         def pivoted(rhs: Vector) -> Vector:
-            matrix = self._assemble(system)
-            matrix = matrix.T if transpose else matrix
+            rows, columns = self._equilibrate(system)
+            matrix = rows[:, None] * self._assemble(system) * columns[None, :]
+            matrix, rows, columns = (
+                (matrix.T, columns, rows) if transpose else (matrix, rows, columns)
+            )
+            rhs *= rows
             # Not `_by_lu`: the columns of a Jacobian must share the factorisation.
             lu = factors.LU(matrix)
             solution, pivot = lu.solve(rhs), jnp.min(jnp.abs(jnp.diagonal(lu.factors)))
             # A pivot can overstate the smallest singular value, so err towards the SVD.
-            return rarely(
+            return columns * rarely(
                 ~(pivot > cutoff**0.75),
                 lambda rhs: factors.least_norm(matrix, rhs, cutoff),
                 solution,
@@ -83,6 +94,24 @@ class Dense(Jacobian):
     def _by_lu(self, system: System, rhs: Vector) -> Vector:
         return factors.solve_once(lambda parts: Dense._assemble(*parts), (self, system), rhs)
 
+    def _equilibrate(self, system: System) -> tuple[Vector, Vector]:
+        """Factors for the rows and columns, since one scale for a cone cannot suit all its rows.
+
+        They go by the magnitudes of the terms, so that what has cancelled stays small.
+        """
+        scaled = jnp.abs(self._scaled(system))
+        terms = jnp.abs(system.A.dense()) + dot(jnp.abs(system.B.dense()), scaled)
+
+        def reciprocal(v: Vector) -> Vector:
+            return jnp.where(v > 0, 1 / v, 1)
+
+        sizes = jnp.ones_like(system.unit) if system.sizes is None else system.sizes
+        sizes = jnp.where(sizes > 0, sizes, jnp.min(sizes, where=sizes > 0, initial=jnp.max(sizes)))
+        rows = reciprocal(
+            largest_magnitude(terms * jnp.where(sizes > 0, sizes, 1)[None, :], axis=1)
+        )
+        return rows, reciprocal(largest_magnitude(rows[:, None] * terms, axis=0))
+
     def _by_cholesky(self, system: System) -> bool:
         return self.psd and system.commuting and system.careful is not True
 
@@ -106,8 +135,8 @@ class _Definite:
 
     def __init__(self, scaled: Float[Array, "n n"], system: System) -> None:
         eps = epsilon(scaled)
-        floor = jnp.maximum(jnp.maximum(system.B.low, system.B.high) * eps**0.5, eps**2)
-        self.inverse = system.B.map(lambda b: 1 / jnp.maximum(b, floor))
+        floor = system.B.constant(jnp.maximum(system.B.largest() * eps**0.5, eps**2))
+        self.inverse = system.B.map(lambda b, floor: 1 / jnp.maximum(b, floor), floor)
         self.matrix = scaled + system.A.map(jnp.multiply, self.inverse).dense()
 
     def solve_once(self, rhs: Vector) -> Vector:

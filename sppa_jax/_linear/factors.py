@@ -24,7 +24,7 @@ class LU:
     """The factors of a matrix, with partial pivoting."""
 
     def __init__(self, matrix: Square) -> None:
-        like = matrix, jax.ShapeDtypeStruct((len(matrix),), jnp.int32)
+        like: Any = matrix, jax.ShapeDtypeStruct((len(matrix),), jnp.int32)
         self.factors, self.rows = per_platform(
             lambda lanes: _lu_on_cpu if lanes.cpu else _lu,
             like,

@@ -16,6 +16,8 @@ Linear = Callable[[Vector], Vector]
 _CYCLE = 10  # products in one cycle of GMRES
 _KEPT = 16  # corrections that later ones are combined with
 _PATIENCE = 20  # cycles without progress
+# On a chain of n variables the residual hardly falls until products have crossed much of it.
+_CHAIN_SHARE = 0.2
 
 VECTORS = _CYCLE + 2 * _KEPT
 
@@ -43,8 +45,10 @@ def minimise_residual(
     # lineax spends its first step on the residual, so two steps are one cycle.
     gmres = lx.GMRES(rtol=0, atol=0, max_steps=2, restart=_CYCLE)
 
+    patience = max(_PATIENCE, int(_CHAIN_SHARE * len(rhs) / _CYCLE))
+
     def unfinished(s: _Search) -> Array:
-        return (s.error > target) & (s.cycles < most_cycles) & (s.idle < _PATIENCE)
+        return (s.error > target) & (s.cycles < most_cycles) & (s.idle < patience)
 
     def cycle(s: _Search) -> _Search:
         step = precondition(_run(gmres, operator, s.residual / s.error)[0])
@@ -68,7 +72,7 @@ def minimise_residual(
             s.images.at[slot].set(image),
             s.cycles + 1,
             record,
-            jnp.where(useful, idle, _PATIENCE),
+            jnp.where(useful, idle, patience),
         )
 
     size, blank, zero = jnp.linalg.norm(rhs), jnp.zeros((_KEPT, len(rhs)), rhs.dtype), jnp.int32(0)

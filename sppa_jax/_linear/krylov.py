@@ -67,7 +67,7 @@ class Krylov(Jacobian):
         size = A.blocks.mean(unit * self.largest_terms(unit))
         size = jnp.where(size > 0, size, 1)
         if system.commuting:
-            return A.map(lambda a, b: 1 / (a + size * b), B).mv
+            return A.map(lambda a, b: 1 / (a + b), B.times(size)).mv
         diagonal = A.blocks.spread(jnp.abs(A.rest) + size * jnp.abs(B.rest))
         return lambda v: v / jnp.where(diagonal > 0, diagonal, 1)
 
@@ -88,6 +88,9 @@ class Stored(Krylov):
 
     def largest_terms(self, v: Vector) -> Vector:
         return self.held.largest_terms(v)
+
+    def magnitudes(self, v: Vector, transpose: bool = False) -> Vector:
+        return self.held.magnitudes(v, transpose)
 
 
 class MatrixFree(Krylov):
@@ -127,17 +130,24 @@ class MatrixFree(Krylov):
     def largest_terms(self, v: Vector) -> Vector:
         return jnp.max(jnp.abs(self._probe(v)[1]), axis=0)
 
+    def magnitudes(self, v: Vector, transpose: bool = False) -> Vector:
+        return jnp.sum(jnp.abs(self._probe(v, transpose)[1]), axis=0)
+
     def _product(self) -> Linear:
         tangent = jax.linearize(self.F, self.x)[1]
         return lambda v: jnp.where(self.finite, tangent(v), 0)
 
-    def _probe(self, weights: Vector) -> tuple[Float[Array, "k n"], Float[Array, "k n"]]:
+    def _probe(
+        self, weights: Vector, transpose: bool = False
+    ) -> tuple[Float[Array, "k n"], Float[Array, "k n"]]:
         """The probes, and the products with them after they are multiplied by `weights`."""
         n = len(weights)
         signs = jnp.asarray(np.random.default_rng(0).choice(np.array([-1, 1], np.int8), n))
         own = jnp.arange(n)[None, :] % _COLOURS == jnp.arange(_COLOURS)[:, None]
         probes = jnp.where(own, signs[None, :], 0).astype(weights.dtype)
-        return probes, jax.vmap(self._product())(probes * weights[None, :])
+        return probes, jax.vmap(self.rmv if transpose else self._product())(
+            probes * weights[None, :]
+        )
 
 
 def _normalise(v: Vector) -> tuple[Vector, Float[Array, ""]]:

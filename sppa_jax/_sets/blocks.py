@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Shaped
 from .._arrays import root_of_squares
 
 _NARROW = 4
+_FEW = 8  # so many mixed blocks are summed under masks, which compiles far faster than a scatter
 _SIZE_RATIO = 8  # blocks within this factor in size are padded to one width and summed together
 
 
@@ -109,6 +110,9 @@ class Blocks:
             return v.reshape(*v.shape[:-1], self.count, self.widest).sum(-1)
         if self._split:
             return self._after_singles(Blocks.sum, v)
+        if self.count <= _FEW:
+            own = self.owner == np.arange(self.count)[:, None]
+            return jnp.where(lax.expand_dims(own, range(v.ndim - 1)), v[..., None, :], 0).sum(-1)
         return _sum_mixed(self, v)
 
     def mean(self, v: Float[Array, " n"]) -> Float[Array, " k"]:
@@ -162,7 +166,7 @@ def _spread_mixed(blocks: Blocks, value: Array) -> Array:
 def _spread_mixed_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Spreading is the transpose of summing, so reverse mode sums in a fixed order too."""
     spread = _spread_mixed(blocks, *primals)
-    return spread, jax.linear_transpose(partial(_sum_mixed, blocks), spread)(*tangents)[0]
+    return spread, jax.linear_transpose(blocks.sum, spread)(*tangents)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

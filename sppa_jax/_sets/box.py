@@ -1,5 +1,6 @@
 """Bounds, and products of bounds and cones: the mixed complementarity problem."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterable
 from typing import Any
@@ -12,8 +13,9 @@ from jaxtyping import Array
 
 from .._checks import as_data
 from .._compat import is_traced
+from .base import Set
 from .blocks import Blocks
-from .geometry import Geometry, Set
+from .geometry import Geometry
 
 
 class Box(Set):
@@ -57,7 +59,7 @@ class Box(Set):
 
 
 class Product(Set):
-    """The Cartesian product of cones, boxes and other products, in the order given."""
+    """The Cartesian product of any sets, in the order given."""
 
     sets: tuple[Set, ...]
 
@@ -80,13 +82,19 @@ class Product(Set):
         sizes = tuple(itertools.chain.from_iterable(part.blocks.sizes for part in parts))
         intervals = tuple(itertools.chain.from_iterable(part.intervals for part in parts))
         bounded = any(part.bounded for part in parts)
-        return Geometry(Blocks(sizes), intervals, lower, upper, bounded)
+        starts = itertools.accumulate((part.blocks.size for part in parts), initial=0)
+        projected = tuple(
+            dataclasses.replace(own, start=start + own.start)
+            for part, start in zip(parts, starts, strict=False)
+            for own in part.projected
+        )
+        return Geometry(Blocks(sizes), intervals, lower, upper, bounded, projected)
 
 
 def _check_parts(parts: Iterable[Any]) -> None:
     for part in parts:
         if not isinstance(part, Set):
             raise TypeError(
-                f"Product takes Cone, Box and Product arguments, but got a "
+                f"Product takes Cone, Box, ConvexSet and Product arguments, but got a "
                 f"{type(part).__name__}. Write Product(a, b), not Product([a, b])."
             )

@@ -11,8 +11,9 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
 from .._arrays import PerBlock, Vector
+from .base import Set
 from .blocks import Blocks
-from .geometry import Geometry, Set
+from .geometry import Geometry
 from .spectral import Spectrum, jordan_product
 
 

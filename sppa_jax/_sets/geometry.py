@@ -1,53 +1,34 @@
-"""One form for every set, and its projection, natural residual and their smoothings.
+"""One form for every set: all that solvers, the judge and derivatives ask of it.
 
 With P the projection, x solves the problem exactly when x − P(x − y) = 0 for y = F(x). The smoothed
-projection P_μ replaces max(0, λ) by (λ + √(λ² + 4μ²))/2 at every kink: at both spectral values
-of a cone, and at both ends of an interval.
+projection P_μ smooths max(0, λ) at every kink: at both spectral values of a cone, and at both ends
+of an interval. Each kind of set has a module of its own. Cones and intervals are each computed on
+the whole vector and then merged, so the program grows with the kinds and not with the blocks.
 """
 
-import abc
-from typing import NamedTuple
+import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, Bool
 
-from .._arrays import PerBlock, Scalar, Vector
+from .._arrays import PerBlock, Scalar, Vector, ratio
 from .blocks import Blocks
-from .spectral import BlockDiagonal, Spectrum
+from .cones import Cones
+from .intervals import Intervals
+from .projected import Projected
+from .spectral import BlockDiagonal
 
-# Beyond this many multiples of μ a kink is out of sight. The square still fits float32.
-_FAR = 1e15
-
-
-class _Kink(NamedTuple):
-    """The smoothed max(0, λ), in terms that involve no cancellation."""
-
-    excess: Array  # over max(0, λ)
-    slope: Array
-    coslope: Array  # 1 − slope
-
-
-def _kink(value: Array, mu: Scalar | None) -> _Kink:
-    above = value > 0
-    if mu is None:
-        excess = bend = jnp.zeros_like(value)
-    else:
-        distance = jnp.minimum(jnp.where(above, value, -value), _FAR * mu) / mu
-        root = jnp.sqrt(distance**2 + 4)
-        relative = 2 / (root + distance)
-        excess, bend = mu * relative, relative / root
-    return _Kink(excess, jnp.where(above, 1 - bend, bend), jnp.where(above, bend, 1 - bend))
+_RESTING = 1e-4  # the slope of P_μ below which a variable is clearly at a bound or the apex
 
 
 class Geometry(eqx.Module):
-    """A product of second-order cones and intervals.
+    """A product of second-order cones, intervals and sets that are known by their projection.
 
-    Blocks marked in `intervals` have size 1 and lie between `lower` and `upper`; a free variable
-    is the interval (−∞, ∞). Other blocks are cones, and their entries of the bounds are unused.
-    `bounded` tells whether the intervals come from a `Box`, so that the set may not be a cone.
+    Blocks marked in `intervals` have size 1 and lie between `lower` and `upper`. Other blocks are
+    cones, unless one of the `projected` covers them. The set is a cone unless it is `bounded`.
 
     Wherever a method takes `mu`, None means no smoothing.
     """
@@ -57,6 +38,7 @@ class Geometry(eqx.Module):
     lower: Vector
     upper: Vector
     bounded: bool = eqx.field(static=True)
+    projected: tuple[Projected, ...] = ()
 
     @property
     def interval_blocks(self) -> np.ndarray:
@@ -67,13 +49,36 @@ class Geometry(eqx.Module):
         return self.interval_blocks[self.blocks.owner]
 
     @property
+    def cone_blocks(self) -> np.ndarray:
+        starts = [part.start for part in self.projected]
+        return ~self.interval_blocks & ~np.isin(self.blocks.starts, starts)
+
+    @property
+    def degree(self) -> int:
+        """The number of cones and half-lines, or 1."""
+        return max(int(self.cone_blocks.sum()), 1)
+
+    @property
+    def curved(self) -> np.ndarray:
+        """The variables of the blocks that are no polyhedra."""
+        return (np.array(self.blocks.sizes) > 2)[self.blocks.owner]
+
+    @property
     def free(self) -> Bool[Array, " n"] | np.ndarray:
         """The variables without any bound."""
         if not self.bounded:
             return self.interval_variables
         return self.interval_variables & jnp.isinf(self.lower) & jnp.isinf(self.upper)
 
+    def require_smoothing(self, who: str) -> None:
+        if self.projected:
+            raise TypeError(
+                f"{who} needs a smoothed projection, which a ConvexSet does not have. Use the "
+                "default solver without `grad_smoothing`, or state the set by cones and bounds."
+            )
+
     def require_cone(self, who: str) -> None:
+        self.require_smoothing(who)
         if self.bounded:
             raise TypeError(
                 f"{who} handles cones only, but the set holds a Box. "
@@ -84,46 +89,30 @@ class Geometry(eqx.Module):
         """The set of factor·x, for a positive factor that is constant on each block."""
         if not self.bounded:
             return self
-        return self._with_bounds(self.lower * factor, self.upper * factor)
-
-    def recession(self) -> "Geometry":
-        """The cone of directions in which the set is unbounded."""
-        lower, upper = (jnp.where(jnp.isinf(end), end, 0) for end in (self.lower, self.upper))
-        return self._with_bounds(lower, upper)
-
-    def support(self, g: Vector) -> Scalar:
-        """The largest ⟨g, x⟩ over the set, with the unbounded directions left out."""
-        end = jnp.where(g > 0, self.upper, self.lower)
-        return jnp.sum(jnp.where(self.interval_variables & jnp.isfinite(end), g * end, 0))
-
-    def identity(self) -> Vector:
-        """The Jordan identity e on cones, and zero on intervals."""
-        return jnp.asarray(self.blocks.is_head & ~self.interval_variables, self.lower.dtype)
+        projected = tuple(
+            dataclasses.replace(part, factor=part.factor * factor[part.start])
+            for part in self.projected
+        )
+        lower, upper = self.lower * factor, self.upper * factor
+        return dataclasses.replace(self, lower=lower, upper=upper, projected=projected)
 
     def project(self, z: Vector) -> Vector:
-        spectrum = Spectrum.of(self.blocks, z)
-        edge = spectrum.combine(jnp.zeros_like(spectrum.low), _positive(spectrum.high))
-        on_cones = jnp.where(self.blocks.spread(spectrum.low >= 0), z, edge)
-        return self._merge(on_cones, jnp.clip(z, self.lower, self.upper))
+        return self._by_kind("project", z)
 
     def natural_map(self, x: Vector, y: Vector, mu: Scalar | None = None) -> Vector:
         """x − P_μ(x − y), in a form where neither of x and y can hide the other in rounding."""
-        z = x - y
-        spectrum = Spectrum.of(self.blocks, z)
-        # With N(z) = P(z) − z this is both x − P and y − N. Take whichever subtracts less.
-        use_y = self.blocks.head(z) > 0
-        low, high = (
-            _positive(jnp.where(use_y, -value, value)) + _kink(value, mu).excess
-            for value in (spectrum.low, spectrum.high)
-        )
-        on_cones = jnp.where(self.blocks.spread(use_y), y, x) - spectrum.combine(low, high)
-        at_lower, at_upper = self._ends(x, y, mu)
-        on_intervals = jnp.clip(y, x - self.upper, x - self.lower)
-        return self._merge(on_cones, on_intervals - at_lower.excess + at_upper.excess)
+        return self._by_kind("natural_map", x, y, mu=mu)
 
     def residual(self, x: Vector, y: Vector) -> Scalar:
         """The largest 2-norm of a block of the natural map: the paper's (21)."""
         return jnp.max(self.blocks.norm(self.natural_map(x, y)), initial=0)
+
+    def backward_error(self, x: Vector, y: Vector, sizes: Vector) -> Vector:
+        """How far each row of y must move, over its size, for −y to be normal to the set at x.
+
+        x is in the set. Whether it is at a bound or the apex is read from x alone, and exactly.
+        """
+        return self._by_kind("backward_error", x, y, sizes)
 
     def derivative(
         self, x: Vector, y: Vector, mu: Scalar | None = None
@@ -132,98 +121,134 @@ class Geometry(eqx.Module):
 
         At a kink of P this takes the side where x is at its bound.
         """
-        spectrum = Spectrum.of(self.blocks, x - y)
-        low, high = _kink(spectrum.low, mu), _kink(spectrum.high, mu)
-        excess = low.excess + high.excess
-        plus = _positive(spectrum.low) + _positive(spectrum.high) + excess
-        minus = _positive(-spectrum.low) + _positive(-spectrum.high) + excess
-        # On the axis the three eigenvalues coincide, which also settles 0/0 at the apex.
-        on_axis = spectrum.low == spectrum.high
-        total = jnp.where(on_axis, 1, plus + minus)
-        slopes = low.slope, high.slope, jnp.where(on_axis, high.slope, plus / total)
-        coslopes = low.coslope, high.coslope, jnp.where(on_axis, high.coslope, minus / total)
+        spectrum, *on_cones = self._cones.slopes(x - y, mu)
+        dense = [part.slopes((x - y)[part.rows]) for part in self.projected]
 
-        at_lower, at_upper = self._ends(x, y, mu)
-        slope = jnp.where(
-            at_upper.slope > 0.5,
-            at_upper.coslope - at_lower.coslope,
-            at_lower.slope - at_upper.slope,
-        )
-        coslope = at_lower.coslope + at_upper.slope
-        return (
-            spectrum.operator(*(self._merge_blocks(each, slope) for each in slopes)),
-            spectrum.operator(*(self._merge_blocks(each, coslope) for each in coslopes)),
-        )
+        def operator(side: int) -> BlockDiagonal:
+            spectra = on_cones[side]
+            if any(self.intervals):
+                own = self.blocks.head(self._intervals.slopes(x, y, mu)[side])
+                spectra = (jnp.where(self.interval_blocks, own, each) for each in spectra)
+            blocks = tuple(pair[side] for pair in dense)
+            return dataclasses.replace(spectrum.operator(*spectra), dense_blocks=blocks)
 
-    def bound_derivative(self, x: Vector, y: Vector, mu: Scalar | None) -> tuple[Vector, Vector]:
-        """The derivatives of P_μ(x − y) in `lower` and in `upper`, which are diagonal."""
-        at_lower, at_upper = self._ends(x, y, mu)
-        zero = jnp.zeros_like(x)
-        return self._merge(zero, at_lower.coslope), self._merge(zero, at_upper.slope)
+        return operator(0), operator(1)
 
-    def held_at_apex(self, x: Vector, y: Vector) -> Bool[Array, " k"]:
-        """The blocks where x is exactly 0 and y is clearly inside the cone."""
-        blocks = self.blocks
-        return (blocks.norm1(x) == 0) & (blocks.head(y) > 1.001 * blocks.norm(blocks.tail(y)))
+    def movement(self, tangent: "Geometry", x: Vector, y: Vector, mu: Vector | None) -> Vector:
+        """How P_μ(x − y) moves while the set moves by `tangent`, whose None is no move."""
+        at_lower, at_upper = self._intervals.ends(x, y, mu)
+        ends = (at_lower.coslope, tangent.lower), (at_upper.slope, tangent.upper)
+        move = sum((slope * end for slope, end in ends if end is not None), jnp.zeros_like(x))
+        move = jnp.where(self.interval_variables, move, 0)
+        for part, change in zip(self.projected, tangent.projected, strict=True):
+            z = (x - y)[part.rows]
+            own = eqx.filter_jvp(lambda part, z=z: part.project(z), (part,), (change,))[1]
+            move = move if own is None else move.at[part.rows].set(own)
+        return move
 
     def near_kink(self, x: Vector, y: Vector, margin: PerBlock) -> Bool[Array, ""]:
         """Whether x − y is within `margin` of a point where P has no derivative."""
-        spectrum = Spectrum.of(self.blocks, x - y)
-        on_cones = jnp.minimum(jnp.abs(spectrum.low), jnp.abs(spectrum.high))
-        on_intervals = jnp.minimum(jnp.abs(x - self.lower - y), jnp.abs(x - self.upper - y))
-        on_intervals = jnp.where(self.lower == self.upper, jnp.inf, on_intervals)
-        return jnp.any(self._merge_blocks(on_cones, on_intervals) <= margin)
+        margins = self.blocks.spread(margin)
+        distance = self._merge(self._cones.kink_distance(x, y), self._intervals.kink_distance(x, y))
+        near = distance <= margins
+        for part in self.projected:
+            near = near.at[part.rows].set(part.near_kink((x - y)[part.rows], margins[part.start]))
+        return jnp.any(near)
 
-    def _ends(self, x: Vector, y: Vector, mu: Scalar | None) -> tuple[_Kink, _Kink]:
-        return _kink(x - self.lower - y, mu), _kink(x - self.upper - y, mu)
+    def held(self, x: Vector, y: Vector) -> Bool[Array, " n"]:
+        """The variables that y holds exactly at a bound or the apex, which no rescaling changes."""
+        return self._merge(self._cones.held(x, y) & self._in_cones, self._intervals.held(x, y))
 
-    def _with_bounds(self, lower: Vector, upper: Vector) -> "Geometry":
+    def resting(self, D: BlockDiagonal) -> Bool[Array, " n"]:
+        """The variables that the derivative D of P_μ shows to be clearly at a bound or the apex."""
+        return self.blocks.spread(D.largest() < _RESTING)
+
+    def rest(self, y: Vector) -> Vector:
+        """Where the variables rest that y pushes to a bound or the apex."""
+        return jnp.where(self.interval_variables, jnp.where(y > 0, self.lower, self.upper), 0)
+
+    def settle(self, x: Vector, D: BlockDiagonal) -> Vector:
+        """x, after a Newton step with D, put exactly on the faces that D holds it on."""
+        return jnp.where(self._in_cones, self._cones.settle(x, D), x)
+
+    def retract(self, x: Vector, dx: Vector) -> Vector:
+        """x + dx, but the distance to a bound shrinks as exp(−|dx|/distance) and stays positive."""
+        single = (np.array(self.blocks.sizes) == 1)[self.blocks.owner]
+        gap = jnp.abs(x - (bound := self.rest(-dx)))
+        curved = bound + (x - bound) * jnp.exp(-jnp.abs(dx) / gap)
+        towards = single & (gap > 0) & (gap < jnp.inf) & ((x - bound) * dx < 0)
+        return jnp.where(towards & (jnp.abs(dx) > 0.01 * gap), curved, x + dx)
+
+    def identity(self) -> Vector:
+        """The Jordan identity e on cones, and zero elsewhere."""
+        return jnp.asarray(self.blocks.is_head & self._in_cones, self.lower.dtype)
+
+    def inner_point(self, near: Vector, margin: Scalar | float, share: Array | float) -> Vector:
+        """A point inside by `margin`, or by this share of an interval. A free variable moves up."""
+        x, room = self.project(near), jnp.minimum(margin, (self.upper - self.lower) * share)
+        inside = jnp.clip(x + margin, self.lower + room, self.upper - room)
+        return jnp.where(self.interval_variables, inside, x + margin * self.identity())
+
+    def depth(self, v: Vector) -> Vector:
+        """How far each variable's block of v is inside its cone. It is negative outside."""
+        return self._cones.depth(v)
+
+    def violations(self, x: Vector, y: Vector) -> tuple[PerBlock, PerBlock, PerBlock]:
+        """For a cone, by block: how far x is outside it, y outside its dual, and what that can add
+        to |⟨x, y⟩|."""
+        head, free = self.blocks.head, self.interval_blocks
+        of_x = jnp.where(free, 0, jnp.maximum(-head(self.depth(x)), 0))
+        of_y = jnp.where(free, jnp.abs(head(y)), jnp.maximum(-head(self.depth(y)), 0))
+        return of_x, of_y, jnp.abs(head(x)) * of_y + jnp.abs(head(y)) * of_x
+
+    def off_axis(self, x: Vector, y: Vector, mu: Scalar | None) -> Vector:
+        """x, moved by so little that D keeps its value and gains a derivative."""
+        return x + jnp.where(self._in_cones, self._cones.off_axis(x, y, mu), 0)
+
+    def recession(self, z: Vector) -> Vector:
+        """The nearest direction in which the set is known to be unbounded."""
+        return jnp.where(self._in_cones | self.interval_variables, self._receding.project(z), 0)
+
+    def support(self, g: Vector) -> Scalar:
+        """The largest ⟨g, x⟩ over the set, with the unbounded directions left out."""
+        end = jnp.where(g > 0, self.upper, self.lower)
+        return jnp.sum(jnp.where(self.interval_variables & jnp.isfinite(end), g * end, 0))
+
+    def support_error(self, g: Vector, sizes: Vector) -> Vector:
+        """How far each row of g must move, over its size, for ⟨g, x⟩ to be bounded on the set."""
+        on_intervals = self._receding._intervals.backward_error(jnp.zeros_like(g), -g, sizes)
+        error = self._merge(self._cones.outside(-g, sizes), on_intervals)
+        return jnp.where(self._in_cones | self.interval_variables, error, ratio(jnp.abs(g), sizes))
+
+    @property
+    def _cones(self) -> Cones:
+        return Cones(self.blocks)
+
+    @property
+    def _intervals(self) -> Intervals:
+        return Intervals(self.lower, self.upper)
+
+    @property
+    def _in_cones(self) -> np.ndarray:
+        return self.cone_blocks[self.blocks.owner]
+
+    @property
+    def _receding(self) -> "Geometry":
+        lower, upper = (jnp.where(jnp.isinf(end), end, 0) for end in (self.lower, self.upper))
         return Geometry(self.blocks, self.intervals, lower, upper, self.bounded)
 
-    def _merge(self, on_cones: Vector, on_intervals: Vector) -> Vector:
+    def _by_kind(self, method: str, *vectors: Vector, **options: Any) -> Vector:
+        def on(kind: Any, rows: slice = slice(None)) -> Vector:
+            return getattr(kind, method)(*(v[rows] for v in vectors), **options)
+
+        result = on(self._intervals if all(self.intervals) else self._cones)
+        if any(self.intervals) and not all(self.intervals):
+            result = self._merge(result, on(self._intervals))
+        for part in self.projected:
+            result = result.at[part.rows].set(on(part, part.rows))
+        return result
+
+    def _merge(self, on_cones: Array, on_intervals: Array) -> Array:
         if not any(self.intervals):
             return on_cones
         return jnp.where(self.interval_variables, on_intervals, on_cones)
-
-    def _merge_blocks(self, on_cones: PerBlock, on_intervals: Vector) -> PerBlock:
-        if not any(self.intervals):
-            return on_cones
-        return jnp.where(self.interval_blocks, self.blocks.head(on_intervals), on_cones)
-
-
-def _positive(value: Array) -> Array:
-    """max(0, value), with NaN kept and slope 0 at 0."""
-    return jnp.where(value <= 0, 0, value)
-
-
-class Set(eqx.Module):
-    """What `Cone`, `Box` and `Product` have in common."""
-
-    @property
-    @abc.abstractmethod
-    def size(self) -> int:
-        """The number of variables."""
-
-    @abc.abstractmethod
-    def _geometry(self, dtype: DTypeLike) -> Geometry: ...
-
-    def project(self, x: ArrayLike) -> Vector:
-        """The nearest point of the set."""
-        (x,) = self._vectors(x=x)
-        return self._geometry(x.dtype).project(x)
-
-    def residual(self, x: ArrayLike, y: ArrayLike) -> Scalar:
-        """The largest ‖x − project(x − y)‖ over the blocks: zero when x, y are complementary."""
-        x, y = self._vectors(x=x, y=y)
-        return self._geometry(x.dtype).residual(x, y)
-
-    def _vectors(self, **named: ArrayLike) -> list[Array]:
-        arrays = {name: jnp.asarray(value) for name, value in named.items()}
-        for name, array in arrays.items():
-            if array.shape != (self.size,):
-                raise ValueError(
-                    f"`{name}` has shape {array.shape} but the set covers {self.size} variables. "
-                    "Pass one vector of that size; use jax.vmap for a batch."
-                )
-        floats = [a.dtype for a in arrays.values() if jnp.issubdtype(a.dtype, jnp.inexact)]
-        return [array.astype(jnp.result_type(float, *floats)) for array in arrays.values()]

@@ -40,18 +40,14 @@ class _Kind:
         return self.A.mv(linear - dx) - self.B.mv(g)
 
 
-def _diagonal(blocks: Blocks, values: Vector) -> BlockDiagonal:
-    return BlockDiagonal(blocks, jnp.zeros_like(values), values, values, values)
-
-
 class _Free(_Kind):
     def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: float) -> None:
-        super().__init__(_diagonal(blocks, jnp.zeros_like(x)), shift)
+        super().__init__(BlockDiagonal.diagonal(jnp.zeros_like(x)), shift)
 
 
 class _HalfLines(_Kind):
     def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: float) -> None:
-        super().__init__(_diagonal(blocks, s / x), shift)
+        super().__init__(BlockDiagonal.diagonal(s / x), shift)
         self.x, self.s = x, s
 
     def predict(self, dx: Vector) -> tuple[PerBlock, Vector]:
@@ -143,7 +139,7 @@ class _Cones(_Kind):
         return ds, -jnp.minimum(self.x.relative(dx)[0], self.s.relative(ds)[0])
 
 
-class Scaling:
+class NesterovTodd:
     """The scaling of a whole vector. Its methods are those of `_Kind`, with the largest rate."""
 
     def __init__(self, geometry: Geometry, x: Vector, s: Vector, shift: float) -> None:

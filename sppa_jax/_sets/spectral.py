@@ -22,12 +22,29 @@ def jordan_product(blocks: Blocks, x: Vector, y: Vector) -> Vector:
     return blocks.join(blocks.sum(x * y), tail)
 
 
+class DenseBlock(eqx.Module):
+    """A symmetric block without structure, and its eigenvectors, which have no derivative."""
+
+    start: int = eqx.field(static=True)
+    matrix: Float[Array, "m m"]
+    frame: Float[Array, "m m"]
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.start + len(self.matrix))
+
+    def map(self, f: Callable[..., Array], *others: "DenseBlock") -> "DenseBlock":
+        frame = self.frame
+        values = f(*(jnp.sum(frame * dot(m.matrix, frame), axis=0) for m in (self, *others)))
+        return DenseBlock(self.start, dot(frame * values[None, :], frame.T), frame)
+
+
 class BlockDiagonal(eqx.Module):
     """A symmetric matrix with eigenvalue `low` on u₁, `high` on u₂ and `rest` elsewhere, by block.
 
     Each block is a multiple of the identity plus rank two. Derivatives of spectral functions,
     arrow matrices and Nesterov-Todd scalings all have this form. Where `direction` is zero, the
-    three eigenvalues must be equal.
+    three eigenvalues must be equal. The `dense_blocks` replace theirs, as a `ConvexSet` needs.
     """
 
     blocks: Blocks
@@ -35,13 +52,73 @@ class BlockDiagonal(eqx.Module):
     low: PerBlock
     high: PerBlock
     rest: PerBlock
+    dense_blocks: tuple[DenseBlock, ...] = eqx.field(default=(), kw_only=True)
+
+    @staticmethod
+    def diagonal(values: Vector) -> "BlockDiagonal":
+        blocks = Blocks((1,) * len(values))
+        return BlockDiagonal(blocks, jnp.zeros_like(values), values, values, values)
+
+    def constant(self, values: PerBlock | Array | float) -> "BlockDiagonal":
+        """A multiple of I in each block, in this frame."""
+        return self.map(jnp.ones_like).times(values)
+
+    def times(self, values: PerBlock | Array | float) -> "BlockDiagonal":
+        """Each block times a number."""
+        values = jnp.broadcast_to(jnp.asarray(values, self.rest.dtype), self.rest.shape)
+        dense = tuple(
+            DenseBlock(own.start, values[self.blocks.owner[own.start]] * own.matrix, own.frame)
+            for own in self.dense_blocks
+        )
+        spectra = (values * part for part in (self.low, self.high, self.rest))
+        return BlockDiagonal(self.blocks, self.direction, *spectra, dense_blocks=dense)
+
+    def largest(self) -> PerBlock:
+        """Each block's largest eigenvalue, for a projection's derivative. 1 if it is dense."""
+        dense = np.isin(self.blocks.starts, [block.start for block in self.dense_blocks])
+        return jnp.where(dense, 1, jnp.maximum(self.low, self.high))
+
+    def between(self, start: int, stop: int) -> "BlockDiagonal":
+        """The blocks from `start` up to `stop`, where those before them have size 1."""
+        blocks = Blocks(self.blocks.sizes[start:stop])
+        spectra = (part[start:stop] for part in (self.low, self.high, self.rest))
+        return BlockDiagonal(blocks, self.direction[start : start + blocks.size], *spectra)
+
+    def packed(self) -> Vector:
+        """The direction and the three spectra, as the host's sparse solver reads them."""
+        if self.dense_blocks:
+            raise ValueError(
+                'A ConvexSet has dense blocks, which linear="sparse" cannot hold. '
+                'Use linear="dense" or linear="krylov".'
+            )
+        return jnp.concatenate([self.direction, self.low, self.high, self.rest])
 
     def map(self, f: Callable[..., Array], *others: "BlockDiagonal") -> "BlockDiagonal":
         """Apply `f` to the eigenvalues of this matrix and of `others`, which share its frame."""
         spectra = [(m.low, m.high, m.rest) for m in (self, *others)]
-        return BlockDiagonal(self.blocks, self.direction, *map(f, *spectra))
+        groups = zip(*(m.dense_blocks for m in (self, *others)), strict=True)
+        dense = tuple(first.map(f, *rest) for first, *rest in groups)
+        return BlockDiagonal(self.blocks, self.direction, *map(f, *spectra), dense_blocks=dense)
 
     def mv(self, v: Vector) -> Vector:
+        return self._with_dense_blocks(self._mv(v), v)
+
+    def matmul(self, matrix: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        """The product with a matrix, in O(nm) on cones."""
+        return self._with_dense_blocks(self._matmul(matrix), matrix)
+
+    def dense(self) -> Float[Array, "n n"]:
+        matrix = self._dense()
+        for block in self.dense_blocks:
+            matrix = matrix.at[block.rows, block.rows].set(block.matrix)
+        return matrix
+
+    def _with_dense_blocks(self, product: Array, factor: Array) -> Array:
+        for block in self.dense_blocks:
+            product = product.at[block.rows].set(dot(block.matrix, factor[block.rows]))
+        return product
+
+    def _mv(self, v: Vector) -> Vector:
         blocks, w = self.blocks, self.direction
         if blocks.widest == 1:
             return self.rest * v
@@ -50,11 +127,10 @@ class BlockDiagonal(eqx.Module):
         high = (self.high - self.rest) * (head + along) / 2
         return blocks.spread(self.rest) * v + blocks.join(low + high, blocks.spread(high - low) * w)
 
-    def matmul(self, matrix: Float[Array, "n m"]) -> Float[Array, "n m"]:
-        """The product with a matrix, in O(nm)."""
+    def _matmul(self, matrix: Float[Array, "n m"]) -> Float[Array, "n m"]:
         blocks = self.blocks
         if blocks.widest == 1 or not blocks.uniform:
-            return jax.vmap(self.mv, in_axes=1, out_axes=1)(matrix)
+            return jax.vmap(self._mv, in_axes=1, out_axes=1)(matrix)
         rows = matrix.reshape(blocks.count, blocks.widest, -1)
         if blocks.narrow:
             return dot(self._stacked(), rows).reshape(matrix.shape)
@@ -73,7 +149,7 @@ class BlockDiagonal(eqx.Module):
             ((self.high - self.rest) / 2, axis + self.direction),
         )
 
-    def dense(self) -> Float[Array, "n n"]:
+    def _dense(self) -> Float[Array, "n n"]:
         blocks = self.blocks
         eye = jnp.eye(blocks.size, dtype=bool)
         matrix = jnp.where(eye, blocks.spread(self.rest)[None, :], 0)

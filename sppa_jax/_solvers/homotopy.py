@@ -9,20 +9,18 @@ smooth curve, which can end only at s = 0 or at infinity, and which is bounded i
 The curve may turn back in s. That is where Newton's method stalls, so steps are measured along it.
 """
 
-import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._arrays import Count, Scalar, Vector, all_finite, epsilon, norm, select
-from .._core.driver import RUNNING, Problem, Solver, State, Verdict
-from .._linear import Jacobian, System
+from .._core.certificate import Rays
+from .._core.method import RUNNING, Schedule, Verdict
+from .._core.problem import Iterate, ScaledProblem
 from .._solution import Status
-from . import recovery
-from .shifted import ShiftedSPPA, ShiftedWork
+from . import restarts
 
-_DEFAULT = ShiftedSPPA()
 _FIRST_S = 1e10
 _CURVES = 8
 # Distances, in the norm in which the curve bends over lengths of about 1.
@@ -51,60 +49,51 @@ class _Curve(NamedTuple):
     length: Scalar  # zero until the curve is first reached
 
 
-class _State(State):
+class _State(Iterate):
     s: Scalar
     curve: _Curve
     corrections: Count
     curves: Count  # how many have been begun
     x0: Vector
-    scale: Vector
-    size: Scalar
 
 
-class Homotopy(Solver[_State, ShiftedWork]):
+class Homotopy(Schedule[_State, None]):
     """A path-following method for problems that are far from monotone, such as games.
 
     It takes hundreds of steps where the default solver takes ten, but does not stop at a local
-    minimum of the residual. Its test of success is the default's.
+    minimum of the residual.
     """
 
-    default_tol: ClassVar[float | None] = None
     default_steps: ClassVar[int] = 5000
+    rescales: ClassVar[bool] = False
 
-    def init(self, problem: Problem, x: Vector, y: Vector) -> _State:
-        _, work = _DEFAULT.examine(problem, _DEFAULT.init(problem, x, y))
-        size = jnp.where(jnp.isfinite(work.data.largest), work.data.largest, 1)
+    def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
+        problem.geometry.require_smoothing("Homotopy")
         curve, none = _curve_from(x), jnp.int32(0)
-        return _State(x, y, curve.s, curve, none, none, x, work.scale, size)
+        return _State(x, y, curve.s, curve, none, none, problem.x)
 
-    def examine(self, problem: Problem, state: _State) -> tuple[Verdict, ShiftedWork]:
-        verdict, work = _DEFAULT.examine(problem, _DEFAULT.init(problem, state.x, state.y))
-        spent = (state.curves > _CURVES) & (verdict.failure == RUNNING)
-        failure = jnp.where(spent, Status.STALLED, verdict.failure)
-        return dataclasses.replace(verdict, failure=failure), work
+    def examine(self, problem: ScaledProblem, state: _State) -> tuple[Verdict, None]:
+        failure = jnp.where(state.curves > _CURVES, Status.STALLED, RUNNING)
+        directions = jnp.stack([problem.x, state.curve.tangent.x])
+        rays = Rays(
+            directions, problem.is_far(problem.x), ~problem.scaling.resolves(problem.given, state.x)
+        )
+        return Verdict(failure, rays if problem.F.affine else None), None
 
-    def step(self, problem: Problem, state: _State, work: ShiftedWork) -> _State:
-        x, s, curve, corrections = _follow(problem, state, work.jacobian)
-        eps = epsilon(x)
-        diverged = ~all_finite(x) | (s > 100 * _FIRST_S) | (eps * norm(x) > 1e-3 * state.size)
+    def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
+        x, s, curve, corrections = _follow(problem, state)
+        geometry, size, eps = problem.geometry, problem.data.size, epsilon(x)
+        diverged = ~all_finite(x) | (s > 100 * _FIRST_S) | (eps * norm(x) > 1e-3 * size)
         stuck = jnp.where(curve.length > 0, curve.length < _NO_STEP, corrections > _FIRST_TRIES)
         ended = (state.curves == 0) | diverged | stuck | (s < eps**1.5)
 
         # Each anchor is a pseudo-random point near the start, on the whole nearer than the last.
-        geometry = problem.geometry.scaled(state.scale)
-        spread = state.size * 0.3 ** state.curves.astype(x.dtype)
-        offset = recovery.starting_point(recovery.FIRST_SCATTERED + state.curves, geometry, spread)
-        fresh = _curve_from(geometry.project(state.x0 * state.scale + offset))
+        spread = size * 0.3 ** state.curves.astype(x.dtype)
+        offset = restarts.starting_point(restarts.FIRST_SCATTERED + state.curves, geometry, spread)
+        fresh = _curve_from(geometry.project(state.x0 + offset))
         x, s, curve = select(ended, (fresh.x, fresh.s, fresh), (x, s, curve))
-        return dataclasses.replace(
-            state,
-            x=x / state.scale,
-            y=problem.F(x / state.scale),
-            s=s,
-            curve=curve,
-            corrections=jnp.where(ended, 0, corrections),
-            curves=state.curves + ended.astype(jnp.int32),
-        )
+        new, curves = problem.at(x), state.curves + ended.astype(jnp.int32)
+        return _State(new.x, new.y, s, curve, jnp.where(ended, 0, corrections), curves, state.x0)
 
 
 def _curve_from(anchor: Vector) -> _Curve:
@@ -112,13 +101,11 @@ def _curve_from(anchor: Vector) -> _Curve:
     return _Curve(anchor, anchor, _FIRST_S * one, _Move(still, -one, still), 0 * one)
 
 
-def _follow(
-    problem: Problem, state: _State, jacobian: Jacobian
-) -> tuple[Vector, Scalar, _Curve, Count]:
+def _follow(problem: ScaledProblem, state: _State) -> tuple[Vector, Scalar, _Curve, Count]:
     """Correct the iterate, step along the curve if it is on it, or retry with a shorter step."""
     old = state.curve
-    correction, tangent, distance, cosine = _linearise(problem, state, jacobian)
-    x, s = correction.apply(state.x * state.scale, state.s, 1)
+    correction, tangent, distance, cosine = _linearise(problem, state)
+    x, s = correction.apply(problem.x, state.s, 1)
     # A sharp turn may be a jump to another stretch of the curve, which runs the other way.
     first = old.length == 0
     near = first | ((distance < _OFF_CURVE) & (cosine > 0.8))
@@ -133,31 +120,29 @@ def _follow(
     return x, s, curve, jnp.where(arrived | lost, 0, state.corrections + 1)
 
 
-def _linearise(
-    problem: Problem, state: _State, jacobian: Jacobian
-) -> tuple[_Move, _Move, Scalar, Scalar]:
+def _linearise(problem: ScaledProblem, state: _State) -> tuple[_Move, _Move, Scalar, Scalar]:
     """The shortest Newton step, the unit tangent, the step's length and the cosine of the turn."""
-    scale, s, last = state.scale, state.s, state.curve.tangent
-    geometry, x, y = problem.geometry.scaled(scale), state.x * scale, state.y / scale
+    size, s, last = problem.data.size, state.s, state.curve.tangent
+    geometry, x, y = problem.geometry, problem.x, problem.y
     # The sign of an equation is arbitrary, so a pull on its variable can make the curve diverge.
     # But without it the equations must determine those variables. Curves try both in turn.
     pull = jnp.asarray(~geometry.free | (state.curves % 2 == 0), x.dtype)
 
     def perturbed(s: Scalar) -> tuple[Vector, Scalar]:
-        return (y + s * pull * (x - state.curve.anchor)) / (1 + s), state.size * s / (1 + s)
+        return (y + s * pull * (x - state.curve.anchor)) / (1 + s), size * s / (1 + s)
 
     (shifted, mu), (drift, _) = jax.jvp(perturbed, (s,), (s,))
     G, slope = jax.jvp(lambda s: geometry.natural_map(x, *perturbed(s)), (s,), (s,))
     D, E = geometry.derivative(x, shifted, mu)
-    A = E.map(lambda e, d: e + s / (1 + s) * geometry.blocks.head(pull) * d, D)
-    solve = jacobian.factorise(System(A, D.map(lambda d: d / (1 + s)), 1 / scale))
+    A = E.map(lambda e, d: e + s / (1 + s) * geometry.blocks.mean(pull) * d, D)
+    solve = problem.jacobian.factorise(problem.system(A, D.map(lambda d: d / (1 + s))))
 
     def move(dx: Vector, ds: int) -> _Move:
-        dy = (jacobian.mv(dx / scale) / scale + s * pull * dx) / (1 + s) + ds * drift
+        dy = (problem.mv(dx) + s * pull * dx) / (1 + s) + ds * drift
         return _Move(dx, jnp.full_like(s, ds), dx - dy)
 
     # This weight is the reciprocal of the smoothed distance from P's argument to a kink.
-    weight, extent = D.map(lambda d, e: jnp.sqrt(d * e) / mu, E), norm(x) + state.size
+    weight, extent = D.map(lambda d, e: jnp.sqrt(d * e) / mu, E), norm(x) + size
 
     def inner(a: _Move, b: _Move) -> Scalar:
         at_kinks = jnp.sum(weight.mv(a.z) * weight.mv(b.z))

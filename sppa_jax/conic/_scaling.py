@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import PerBlock, Vector
 from .._compat import isolated
+from .._core.scaling import ruiz
 from .._linear import Jacobian
 from .._sets import Geometry
-from .._solvers.interior.optimality import right_hand_side
+from ._standard import right_hand_side
 
 _SWEEPS = 6
 # Slack beyond this many times the data is a loose bound, and says nothing about the solution.
@@ -26,11 +26,7 @@ def balance(jacobian: Jacobian, q: Vector, geometry: Geometry, n: int) -> PerBlo
     """
     blocks = geometry.blocks
 
-    def ruiz(_: int, scale: PerBlock) -> PerBlock:
-        rows = blocks.mean(jacobian.largest_terms(blocks.spread(1 / scale)))
-        return jnp.where(rows > 0, jnp.sqrt(scale) * jnp.sqrt(rows), scale)
-
-    scale = lax.fori_loop(0, _SWEEPS, ruiz, jnp.ones(blocks.count, q.dtype))
+    scale = ruiz(jnp.ones(blocks.count, q.dtype), jacobian.largest_terms, blocks, _SWEEPS)
     primal, sizes = np.arange(blocks.count) < n, blocks.norm1(q)
     cost, (bound, _) = _largest(sizes / scale, primal), right_hand_side(geometry, q, scale, n)
     slack = _largest(sizes / scale, ~primal & (sizes < _INFINITE))
@@ -38,7 +34,7 @@ def balance(jacobian: Jacobian, q: Vector, geometry: Geometry, n: int) -> PerBlo
     bound = jnp.where(bound > 0, jnp.clip(slack, bound, _LOOSE * bound), slack)
 
     # Multiplying the primal scales by t and dividing the dual ones leaves A as it is.
-    curvature = jnp.sum(blocks.head(jacobian.diagonal()) / scale / scale) / max(n, 1)
+    curvature = jnp.sum(blocks.mean(jacobian.diagonal()) / scale / scale) / max(n, 1)
     t = jnp.sqrt(jnp.maximum(jnp.where(bound > 0, cost / bound, 0), curvature))
     t = jnp.where(t > 0, t, 1)
     return jnp.where(primal, scale * t, scale / t)

@@ -19,6 +19,9 @@ class ConicSolution(Result):
         residual: That of the optimality conditions, as in `Solution`.
         steps: The number of Newton steps.
         history: With `history=True`, the residual after 0, 1, … steps, then NaN; otherwise None.
+        degenerate: Whether s and z are not strictly complementary, so that x lies at a kink.
+        x_error: An estimate of the largest relative error of an entry of x or z, as far as they
+            are unique. It is infinite after a failure.
 
     Beside a certificate, the other vectors are zero. After any other failure they hold the best
     iterate.
@@ -33,6 +36,8 @@ class ConicSolution(Result):
     residual: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
     history: Float[Array, "*batch steps"] | None
+    degenerate: Bool[Array, "*batch"] | None = None
+    x_error: Float[Array, "*batch"] | None = None
 
     def __repr__(self) -> str:
         return describe(self, "objective", ".9g") or super().__repr__()

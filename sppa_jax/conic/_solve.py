@@ -12,15 +12,14 @@ from jaxtyping import Array, Bool
 
 from .. import _solve
 from .._checks import as_data, check_flag, check_options, check_shape
-from .._linear import Method, linearise
-from .._linear.dense import Dense
+from .._linear import Method, choose, linearise
 from .._maps import Map, matvec
-from .._saddle import Saddle, SparseSaddle
 from .._sets import Cone
 from .._solution import Solution, Status, report
 from .._solvers.interior.method import InteriorPoint
 from . import _convexity
 from ._inputs import Program, dense_if_small, normalise
+from ._saddle import Saddle, SparseSaddle
 from ._scaling import balance
 from ._solution import ConicSolution
 
@@ -97,7 +96,7 @@ def _conditions(program: Program, cone: Cone, linear: Method) -> Map:
     small = linear == "auto" and len(q) <= _LARGEST_DENSE
     sparse = (isinstance(P, BCOO) or isinstance(A, BCOO)) and not small
     F = SparseSaddle(P, A, q) if sparse else None
-    if F is None or isinstance(linearise(F, q, linear), Dense):
+    if F is None or choose(F, q, linear) == "dense":
         P, A = (part.todense() if isinstance(part, BCOO) else part for part in (P, A))
         F = Saddle(P, A, q)
     if cone.size == 0:
@@ -143,6 +142,8 @@ def _interpret(program: Program, solution: Solution) -> ConicSolution:
         residual=solution.residual,
         steps=solution.steps,
         history=solution.history,
+        degenerate=solution.degenerate,
+        x_error=solution.x_error,
     )
 
 

@@ -11,7 +11,7 @@ from .._arrays import Vector
 from .._compat import isolated
 from .._linear import Method, System, linearise
 from .._maps import Affine, Matrix, matvec
-from .._sets import BlockDiagonal, Blocks
+from .._sets import BlockDiagonal
 from ._condense import condense_dense, condense_sparse
 
 
@@ -70,7 +70,7 @@ def _solve_roughly(M: BCOO, loads: jax.Array, linear: Method) -> jax.Array:
     zeros, ones = jnp.zeros_like(loads[0]), jnp.ones_like(loads[0])
     jacobian = linearise(Affine(M, zeros), zeros, linear)
     unit = lax.rsqrt(jnp.where(jacobian.diagonal() > 0, jacobian.diagonal(), 1))
-    A, B = (BlockDiagonal(Blocks((1,) * len(zeros)), zeros, v, v, v) for v in (zeros, ones))
+    A, B = map(BlockDiagonal.diagonal, (zeros, ones))
     solve = jacobian.factorise(System(A, B, unit))
     motions = lax.map(lambda load: unit * solve(unit * load), loads)
     return jnp.where(jnp.all(jnp.isfinite(motions)), motions, 0)

@@ -9,19 +9,24 @@ is complementary to x exactly when the contact separates, sticks or slides as Co
 The term c‖u_T‖ is De Saxcé's. Without it, sliding contacts would lift off.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
-from .._arrays import Vector
+from .._arrays import Flag, Scalar, Vector, norm
 from .._maps import Affine, Map, Matrix, matvec
 from .._sets import Blocks
+from ._measure import errors
 
 # c is the friction coefficient, which keeps a symmetric W symmetric, but no less than this. At
 # friction 0, x_T then still opposes the slip, which is what the derivative in friction needs.
 LEAST_WEIGHT = 0.05
+# Siconos's bound on its local error is 1e-8. This leaves room for a checker's rounding.
+_LOCAL_ERROR, _LOCAL_ERROR_FLOAT32 = 9e-9, 1e-4
 
 
 class Contacts(eqx.Module):
@@ -133,6 +138,23 @@ class Coulomb(Map):
         indices = jnp.concatenate([matrix.indices, jnp.stack([normal.astype(j.dtype), j], axis=1)])
         data = jnp.concatenate([rows[i] * data, gain[i] * data])
         return BCOO((data, indices), shape=matrix.shape)
+
+    def _residual(self, geometry: Any, x: Vector, y: Vector) -> Scalar:
+        """It is measured on the friction cones, in the caller's own variables."""
+        equations = jnp.abs(y[: self.contacts.free])
+        return jnp.max(jnp.concatenate([equations, errors(self.contacts, x, y)]), initial=0)
+
+    def _meets_standard(self, problem: Any, x: Vector, y: Vector) -> Flag:
+        contacts, free = self.contacts, self.contacts.free
+        if problem.tol is not None:
+            # The residual barely sees x_T where friction is small, but the derivative needs it.
+            natural = contacts.blocks.norm(problem.geometry.natural_map(x, y))[free:]
+            return jnp.all((contacts.friction >= LEAST_WEIGHT) | (natural < problem.tol))
+        # Siconos's local error, the customary measure of contact mechanics.
+        vectors = self.response.q, contacts.columns * x, contacts.velocities(y)
+        size = jnp.max(jnp.stack([norm(v[free:]) for v in vectors]))
+        bound = _LOCAL_ERROR_FLOAT32 if x.dtype == jnp.float32 else _LOCAL_ERROR
+        return norm(errors(contacts, x, y)) <= bound * size
 
     def _offset(self, x: Vector, y: Vector, tangent: Vector) -> Vector:
         return self.contacts.values(self.response.q)

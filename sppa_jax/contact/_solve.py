@@ -12,13 +12,14 @@ from .._arrays import Vector
 from .._checks import check_flag, check_options, check_shape, check_vector, positive_scalar
 from .._compat import is_traced
 from .._maps import Affine
+from .._sets import Cone
 from .._solution import Solution, report
 from .._solve import OPTIONS, solve
 from .._solvers import ShiftedSPPA
+from .._solvers.proximal import ProximalSPPA
 from ._bodies import respond
 from ._inputs import check_friction, count_contacts, read_contacts
 from ._law import Coulomb
-from ._measure import ContactSolver, FrictionCones
 
 
 def solve_coulomb(
@@ -97,8 +98,9 @@ def _read_options(options: dict[str, Any], like: Array) -> tuple[bool, dict[str,
     check_options("A contact solve", options, ("dim", *OPTIONS))
     options = dict(options)
     solver = options.get("solver")
-    if solver is None or type(solver) is ShiftedSPPA:
-        options["solver"] = ContactSolver(linear=getattr(solver, "linear", "auto"))
+    # The default's equation, on the schedule that friction needs.
+    if solver is None or isinstance(solver, ShiftedSPPA):
+        options["solver"] = ProximalSPPA(linear=getattr(solver, "linear", "auto"))
     # As arrays these compile once for all values, but can be checked only here.
     if options.get("tol") is not None:
         options["tol"] = positive_scalar("tol", options["tol"], like.dtype)
@@ -113,7 +115,8 @@ def _read_options(options: dict[str, Any], like: Array) -> tuple[bool, dict[str,
 def _solve(law: Coulomb, start: Vector | None, options: dict[str, Any]) -> Solution:
     """`solve`, from and to reactions. Being traced, it leaves the report to its caller."""
     x0 = None if start is None else law.variables(lax.stop_gradient(start))
-    solution = solve(law, FrictionCones(lax.stop_gradient(law.contacts)), x0, **options)
+    cones = Cone([law.contacts.dim] * len(law.contacts.friction), free=law.contacts.free)
+    solution = solve(law, cones, x0, **options)
     ok, columns = solution.success, law.contacts.columns
     # A failed solve returns a finite x, whatever the friction was.
     reactions = _only_if(ok, jnp.where(jnp.isfinite(columns), columns, 0) * solution.x)

@@ -44,6 +44,10 @@ class Sparse(Jacobian):
         terms = jnp.abs(self.matrix.data * v.at[columns].get(mode="fill", fill_value=0))
         return jnp.zeros_like(v).at[rows].max(terms, mode="drop")
 
+    def magnitudes(self, v: Vector, transpose: bool = False) -> Vector:
+        entries = BCOO((jnp.abs(self.matrix.data), self.matrix.indices), shape=self.matrix.shape)
+        return matvec(entries.T if transpose else entries, jnp.abs(v))
+
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
         commuting = system.commuting
 
@@ -66,8 +70,7 @@ class Sparse(Jacobian):
     ) -> Vector:
         """`task(request, rhs, *others)`, on NumPy arrays."""
         blocks = system.A.blocks
-        parts = [(m.direction, m.low, m.high, m.rest) for m in (system.A, system.B)]
-        packed = jnp.concatenate([system.unit, *parts[0], *parts[1]])
+        packed = jnp.concatenate([system.unit, system.A.packed(), system.B.packed()])
 
         def call(indices: Any, values: Any, packed: Any, *rest: np.ndarray) -> np.ndarray:
             return task(host.Request(blocks, indices, values, packed), *rest)

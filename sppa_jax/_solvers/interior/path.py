@@ -21,12 +21,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._arrays import Flag, Scalar, Vector, all_finite, epsilon, norm
-from ..._core.driver import Problem
+from ..._arrays import Flag, Scalar, Vector, all_finite, norm
+from ..._core.newton import least_shift
+from ..._core.problem import ScaledProblem
 from ..._core.search import backtrack, ever_shorter
 from ..._lanes import when
-from ..._linear import Jacobian, System
-from ..._sets.nesterov_todd import Scaling
+from ..._sets.nesterov_todd import NesterovTodd
 
 Solve = Callable[[Vector], Vector]
 
@@ -44,19 +44,20 @@ class PathPoint(NamedTuple):
     s: Vector
     kappa: Scalar
 
+    def scaled(self, scale: Vector) -> "PathPoint":
+        return PathPoint(self.x * scale, self.y / scale, self.s / scale, self.kappa)
+
 
 class Path:
     """The equations of the path, linearised at `point`. They work in the variables √α·x, F/√α."""
 
-    def __init__(
-        self, problem: Problem, jacobian: Jacobian, scale: Vector, point: PathPoint, careful: Flag
-    ) -> None:
-        self.problem, self.jacobian, self.scale = problem, jacobian, scale
-        self.geometry = geometry = problem.geometry
-        self.point = PathPoint(point.x * scale, point.y / scale, point.s / scale, point.kappa)
+    def __init__(self, problem: ScaledProblem, point: PathPoint, careful: Flag) -> None:
+        self.problem, self.point = problem, point.scaled(problem.scale)
         # The shift serves redundant equations.
-        self.scaling = Scaling(geometry, self.point.x, self.point.s, shift=epsilon(scale) ** 0.8)
-        self.system = System(self.scaling.A, self.scaling.B, 1 / scale, careful)
+        self.scaling = NesterovTodd(
+            problem.geometry, self.point.x, self.point.s, least_shift(point.x)
+        )
+        self.system = problem.system(self.scaling.A, self.scaling.B, careful)
 
     def predictor_residual(self) -> Vector:
         return self.scaling.weigh(self.point.y)
@@ -67,7 +68,7 @@ class Path:
         """The next iterate, and whether there is one. `predictor` undoes `predictor_residual`."""
         x, y, s, mark = self.point
         scaling, embedded, kappa = self.scaling, active & (mark > 0), jnp.maximum(mark, 0)
-        degree = max(int((~self.geometry.interval_blocks).sum()), 1)
+        degree = self.problem.geometry.degree
         mu = (jnp.sum(x * s) + kappa) / (degree + embedded.astype(x.dtype))
         embed = self._embedding(solve, embedded)
 
@@ -79,15 +80,15 @@ class Path:
         u = solve(jnp.where(active, -scaling.weigh(g + gain), 0))
         u, dtau, dkappa = embed(u, kappa + dtau * dkappa - sigma * mu, 1 - sigma)
         dx = u + dtau * x
-        linear = self.jacobian.mv(u / self.scale) / self.scale + dtau * y + gain
+        linear = self.problem.mv(u) + dtau * y + gain
         ds, rate = scaling.slack_step(dx, linear, g)
         longest = _TO_BOUNDARY / jnp.maximum(self._rate(rate, dtau, dkappa), _TO_BOUNDARY)
 
         def at(length: Scalar) -> PathPoint:
             tau = 1 + length * dtau
             there, slack = (
-                (x + length * dx) / tau / self.scale,
-                (s + length * ds) / tau * self.scale,
+                (x + length * dx) / tau / self.problem.scale,
+                (s + length * ds) / tau * self.problem.scale,
             )
             return PathPoint(there, self.problem.F(there), slack, (kappa + length * dkappa) / tau)
 
@@ -109,12 +110,12 @@ class Path:
         The first is u − v·dτ, where v = x + (J + W²)⁻¹q, and the equation for κ gives dτ.
         """
         x, y, _, kappa = self.point
-        scale, v, slope = self.scale, jnp.zeros_like(x), jnp.zeros_like(x)
+        v = slope = jnp.zeros_like(x)
 
         def column() -> tuple[Vector, Vector]:
-            q = self.problem.F._offset(x, y, y) / scale
+            q = self.problem.F._offset(x, y, y) / self.problem.scale
             rhs = jnp.where(embedded, self.scaling.weigh(q), 0)
-            return x + solve(rhs), y + self.jacobian.rmv(x / scale) / scale
+            return x + solve(rhs), y + self.problem.rmv(x)
 
         if self.problem.F.affine:
             v, slope = when(jnp.asarray(embedded), column, (v, slope))
@@ -142,7 +143,9 @@ class Path:
 
         def trial(fraction: Scalar) -> tuple[Array, PathPoint]:
             new = at(fraction)
-            return (merit(new, self.scale) < merit(self.point, 1)) | jnp.logical_not(active), new
+            return (merit(new, self.problem.scale) < merit(self.point, 1)) | jnp.logical_not(
+                active
+            ), new
 
-        found, new = backtrack(trial, ever_shorter, 15, self.scale.dtype)
+        found, new = backtrack(trial, ever_shorter, 15, self.point.x.dtype)
         return new, found

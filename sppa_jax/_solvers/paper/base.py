@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._arrays import Flag, Vector, all_finite
-from ..._core.driver import RUNNING, S, Solver, W
+from ..._core.method import RUNNING, S, Solver, W
+from ..._core.problem import Problem
 from ..._solution import Status
 
 
-class Published(Solver[S, W]):
+class Published(Solver[Problem, S, W]):
     """A method for cones that stops on the absolute residual, and never scales or restarts."""
 
     default_tol: ClassVar[float | None] = 1e-6

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ..._arrays import Scalar, Vector, all_finite, norm, select
 from ..._checks import check_between
-from ..._core.driver import Problem, State, Verdict
+from ..._core.method import Verdict
+from ..._core.problem import Iterate, Problem
 from ..._core.search import backtrack
 from ..._linear import System
 from ..._sets import Geometry, Spectrum
@@ -47,7 +48,7 @@ class _Stage(NamedTuple):
     steps: Int[Array, ""]
 
 
-class _State(State):
+class _State(Iterate):
     slack: Vector
     stage: _Stage
     singular: Bool[Array, ""]
@@ -93,7 +94,7 @@ class ReSNA(Published[_State, None]):
     def examine(self, problem: Problem, state: _State) -> tuple[Verdict, None]:
         stage = state.stage
         stuck = state.singular | (stage.number >= _STAGES) | (stage.steps >= _STEPS_PER_STAGE)
-        return Verdict(stage.steps == 0, failure(state.y, stuck)), None
+        return Verdict(failure(state.y, stuck), eligible=stage.steps == 0), None
 
     def step(self, problem: Problem, state: _State, work: None) -> _State:
         geometry, stage, dtype = problem.geometry, state.stage, state.x.dtype

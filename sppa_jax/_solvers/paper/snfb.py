@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ..._arrays import Scalar, Vector, all_finite, norm, select
 from ..._checks import check_between
-from ..._core.driver import Problem, State, Verdict
+from ..._core.method import Verdict
+from ..._core.problem import Iterate, Problem
 from ..._core.search import backtrack
 from ..._linear import System
 from ..._sets import BlockDiagonal, Geometry, Spectrum
@@ -39,7 +40,7 @@ class _Point(NamedTuple):
         return _Point(x, y, slack, mu, w, norm(jnp.concatenate([mu[None], phi, y - slack])))
 
 
-class _State(State):
+class _State(Iterate):
     point: _Point
     stuck: Bool[Array, ""]
 

@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ..._arrays import Scalar, Vector, all_finite, norm
 from ..._checks import check_between
-from ..._core.driver import Problem, State, Verdict
+from ..._core.method import Verdict
+from ..._core.problem import Iterate, Problem
 from ..._linear import System
 from ..._sets import Spectrum
 from ..._sets.lifting import lift, lift_derivative
@@ -35,7 +36,7 @@ class _Equation(NamedTuple):
     H: Vector  # at the present x
 
 
-class _State(State):
+class _State(Iterate):
     equation: _Equation
     singular: Bool[Array, ""]
 
@@ -112,7 +113,9 @@ class SPPA(Published[_State, _Equation]):
         # An α that has overflowed is the method's own dead end, and no fault of F.
         overflowed = jnp.isinf(equation.alpha)
         stuck = state.singular | overflowed | (equation.number >= _EQUATIONS)
-        return Verdict(eligible, failure(jnp.where(overflowed, y, equation.H), stuck)), equation
+        return Verdict(
+            failure(jnp.where(overflowed, y, equation.H), stuck), eligible=eligible
+        ), equation
 
     def step(self, problem: Problem, state: _State, work: _Equation) -> _State:
         alpha, mu = work.alpha, work.mu

@@ -77,15 +77,16 @@ class Symmetric:
         diagonal = by_variable * A.with_spectra(spectra).eigenvalues()
         self._assembly.fill(np.concatenate([frame, diagonal, *extras]), np.append(lower, 1))
         upper = self._assembly.transposed
-        if self._solver is None:
-            self._solver = _first_factorisation(upper)
-        else:
-            self._solver.update(upper, upper=True)
-        return Factors(self._solver, self._turns, by_variable, A, B, G)
+        self._solver = self._solver or _Solver(upper)
+        solver = self._solver.solve if self._solver.update(upper) else None
+        return Factors(solver, self._turns, by_variable, A, B, G)
 
 
 class Factors:
-    """A factorised system. It works in the turned frame, where A and B are cheap to apply."""
+    """A factorised system. It works in the turned frame, where A and B are cheap to apply.
+
+    Without a `solver` the factorisation failed, and every result is NaN.
+    """
 
     def __init__(
         self, solver: Any, turns: Any, sign: Values, A: Operator, B: Operator, G: Assembly
@@ -100,6 +101,8 @@ class Factors:
         self, rhs: Values, transpose: bool, target: float, most_steps: int = 12
     ) -> tuple[Values, float]:
         """The solution and its relative residual, as from `refine`."""
+        if self._solver is None:
+            return np.full_like(rhs, np.nan), np.nan
         (A, B, normalise, share), sign = self._products, self._sign
         matrix = self._G.transposed if transpose else self._G.matrix
 
@@ -125,18 +128,28 @@ class Factors:
         return v if self._turns is None else self._turns[back] @ v
 
     def _invert(self, rhs: Values) -> Values:
-        return self._solver.solve(np.concatenate([rhs, self._padding]))[: len(rhs)]
+        return self._solver(np.concatenate([rhs, self._padding]))[: len(rhs)]
 
 
-def _first_factorisation(upper: sp.csc_array) -> Any:
-    """QDLDL's analysis of a pattern, and factors. Unlike an update, it refuses a zero pivot."""
-    import qdldl
+class _Solver:
+    """QDLDL's analysis of a pattern, and the factors of the last matrix that had it."""
 
-    try:
-        return qdldl.Solver(upper, upper=True)
-    except (RuntimeError, ValueError):
+    def __init__(self, upper: sp.csc_array) -> None:
+        import qdldl
+
+        # The constructor refuses a zero pivot, so it gets the identity.
         values = np.zeros(upper.nnz)
         values[upper.indptr[1:] - 1] = 1
-        solver = qdldl.Solver(sp.csc_array((values, upper.indices, upper.indptr)), upper=True)
-        solver.update(upper, upper=True)
-        return solver
+        self._qdldl = qdldl.Solver(sp.csc_array((values, upper.indices, upper.indptr)), upper=True)
+        self._last = np.arange(upper.shape[0]) == self._qdldl.factors()[2][-1]
+        self._reciprocal, self.solve = 1.0, self._qdldl.solve
+
+    def update(self, upper: sp.csc_array) -> bool:
+        """Factorise, and tell whether that succeeded.
+
+        At a zero pivot QDLDL stops in silence, and keeps the rest of the old factors. Reading the
+        pivots copies L, so it is done only if a solve shows that the last one has not changed.
+        """
+        self._qdldl.update(upper, upper=True)
+        before, (self._reciprocal,) = self._reciprocal, self.solve(1.0 * self._last)[self._last]
+        return self._reciprocal != before or bool(self._qdldl.factors()[1].all())

@@ -8,15 +8,15 @@ from jaxtyping import ArrayLike
 
 from .._arrays import PerBlock, Vector, epsilon
 from .._lanes import when
+from .._linear.base import Jacobian
 from .._maps import Map
-from .._sets import Blocks
-from .base import Jacobian
+from .._sets import Blocks, Geometry
 
 _Terms = Callable[[Vector], Vector]  # as `Jacobian.largest_terms`
 
 
 def block_scales(
-    F: Map, jacobian: Jacobian, blocks: Blocks, x: Vector, y: Vector, moving: ArrayLike = True
+    F: Map, jacobian: Jacobian, geometry: Geometry, x: Vector, y: Vector, moving: ArrayLike = True
 ) -> PerBlock:
     """√α for each block of F at x, where y = F(x), or 0 where nothing suggests a scale.
 
@@ -26,6 +26,19 @@ def block_scales(
     """
     if F._scales is not None:
         return F._scales
+    scale, blocks = _from_matrix(F, jacobian, geometry.blocks, x, y, moving), geometry.blocks
+    if not geometry.bounded:
+        return scale
+    # A variable with a constant F takes its scale from the bound that it heads for.
+    own = jnp.sqrt(jnp.abs(y)) / jnp.sqrt(jnp.abs(geometry.rest(y)))
+    constant = (jacobian.largest_terms(jnp.ones_like(x)) == 0) & (own > 0) & jnp.isfinite(own)
+    own = blocks.sum(jnp.where(constant, own, 0))
+    return jnp.where(own > 0, own, scale)
+
+
+def _from_matrix(
+    F: Map, jacobian: Jacobian, blocks: Blocks, x: Vector, y: Vector, moving: ArrayLike
+) -> PerBlock:
     offset = F._offset(x, y, jacobian.mv(x))
     scale = jnp.sqrt(blocks.mean(jacobian.diagonal()))
     if F._psd:
@@ -37,7 +50,7 @@ def block_scales(
     scale = when(
         jnp.any(scale == 0), lambda: _without_diagonal(scale, terms, blocks, offset), scale
     )
-    return _ruiz(scale, terms, blocks, sweeps=2)
+    return ruiz(scale, terms, blocks, sweeps=2)
 
 
 def by_variable(scale: PerBlock, blocks: Blocks) -> Vector:
@@ -45,7 +58,9 @@ def by_variable(scale: PerBlock, blocks: Blocks) -> Vector:
     return blocks.spread(jnp.where(scale > 0, scale, 1))
 
 
-def _ruiz(scale: PerBlock, terms: _Terms, blocks: Blocks, sweeps: int) -> PerBlock:
+def ruiz(scale: PerBlock, terms: _Terms, blocks: Blocks, sweeps: int) -> PerBlock:
+    """Ruiz's equilibration, with one scale for each block and its rows."""
+
     def sweep(_: int, scale: PerBlock) -> PerBlock:
         rows = _row_sizes(scale, terms, blocks)
         return jnp.where(rows > 0, jnp.sqrt(scale) * jnp.sqrt(rows), scale)
@@ -78,7 +93,7 @@ def _without_diagonal(scale: PerBlock, terms: _Terms, blocks: Blocks, y: Vector)
     # gives the scales up to a common factor, which the matrix then settles. Entries of the offset
     # that may be mere rounding would give wild scales, and are left out.
     scale = lax.fori_loop(0, 2, inherit, scale)
-    plain = blocks.spread(_ruiz(jnp.ones_like(scale), terms, blocks, sweeps=4))
+    plain = blocks.spread(ruiz(jnp.ones_like(scale), terms, blocks, sweeps=4))
     roundoff = jnp.abs(y) / plain < epsilon(y) ** 0.5 * jnp.max(jnp.abs(y) / plain)
     guess = _from_values(scale, blocks, jnp.where(roundoff, 0, y))
     gain = jnp.where((scale == 0) & (guess > 0), _row_sizes(guess, terms, blocks) / guess, 0)

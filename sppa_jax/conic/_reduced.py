@@ -5,7 +5,9 @@ P + AᵀH⁻¹A, for one small Cholesky factorisation. H is kept above √eps, s
 otherwise swamp the small terms of that sum, so the result is right to about √eps.
 """
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +16,17 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
 from .._arrays import Vector, dot, epsilon, largest_magnitude
-from .._lanes import chunked, rarely
-from .._saddle import Saddle
-from .._sets import BlockDiagonal, Blocks
-from .base import Jacobian, System
-from .dense import Dense
-from .factors import cholesky, lu_limit
+from .._lanes import Limit, cached_lanes, chunked, lapack_lanes, rarely
+from .._linear.base import Jacobian, System
+from .._linear.dense import Dense
+from .._linear.factors import cholesky, lu_limit
+from .._sets import BlockDiagonal
 
 
 class Reduced(Jacobian):
     """[[P, Aᵀ], [−A, 0]]. The whole matrix is built only where the reduction is not reliable."""
 
-    F: Saddle
+    F: Any  # a `Saddle`
 
     def mv(self, v: Vector) -> Vector:
         return self.F.product(v)
@@ -46,6 +47,16 @@ class Reduced(Jacobian):
             primal = jnp.maximum(primal, largest_magnitude(P * x[:, None], axis=0))
         return jnp.concatenate([primal, largest_magnitude(A * x[None, :], axis=1)])
 
+    def magnitudes(self, v: Vector, transpose: bool = False) -> Vector:
+        P, A = self.F.P, self.F.A
+        F = dataclasses.replace(self.F, P=None if P is None else jnp.abs(P), A=jnp.abs(A))
+        return jnp.abs(F.product(jnp.abs(v)))
+
+    def batch_limit(self) -> Limit:
+        (m, n), q = self.F.A.shape, self.F.q
+        held = (max(m, n) + 1) * (n + 1) * q.dtype.itemsize // 2
+        return Limit(min(cached_lanes(held, summed=q.size), lapack_lanes(n, cholesky=True)))
+
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
         if not system.commuting or system.careful is True or self.F.A.size == 0:
             return _whole(self.F).factorise(system)
@@ -56,7 +67,7 @@ class Reduced(Jacobian):
         sizes = system.A.blocks.sizes
         first = next((i for i, size in enumerate(sizes) if size > 1), len(sizes))
         runs = [(a, b) for a, b in [(n, first), (first, len(sizes))] if a < b]
-        held, moving = ([_between(m, *run) for run in runs] for m in (system.A, system.B))
+        held, moving = ([m.between(*run) for run in runs] for m in (system.A, system.B))
         pairs = zip(held, moving, strict=True)
         inverse = [a.map(lambda a, b: 1 / (a + eps**0.5 * b), b) for a, b in pairs]
         weights = [b.map(jnp.multiply, i) for b, i in zip(moving, inverse, strict=True)]
@@ -91,15 +102,8 @@ class Reduced(Jacobian):
         return chunked(solve, rhs, limit=lu_limit(len(rhs)))
 
 
-def _whole(F: Saddle) -> Dense:
+def _whole(F: Any) -> Dense:
     return Dense(F._explicit)
-
-
-def _between(matrix: BlockDiagonal, start: int, stop: int) -> BlockDiagonal:
-    """The blocks from `start` up to `stop`, where those before them have size 1."""
-    blocks = Blocks(matrix.blocks.sizes[start:stop])
-    spectra = (part[start:stop] for part in (matrix.low, matrix.high, matrix.rest))
-    return BlockDiagonal(blocks, matrix.direction[start : start + blocks.size], *spectra)
 
 
 def _apply(parts: list[BlockDiagonal], matrix: Array) -> Array:

@@ -3,6 +3,7 @@
 P is symmetric, or None for zero. Both forms carry their scales, which the diagonal cannot give.
 """
 
+import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
@@ -12,11 +13,41 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import PerBlock, Vector, dot
-from ._maps import Affine, Map
+from .._arrays import Flag, PerBlock, Scalar, Vector, dot
+from .._core import gap
+from .._core.tolerances import tolerances
+from .._maps import Affine, Map
+from ._reduced import Reduced
+from ._standard import own_error
 
 
-class Saddle(Map):
+class Conditions(Map):
+    """What a program adds to an affine map, for the methods and the judge."""
+
+    @property
+    @abc.abstractmethod
+    def variables(self) -> int:
+        """The number of primal variables, which come first."""
+
+    def _parts(self, size: int) -> np.ndarray:
+        primal = np.arange(size) < self.variables
+        return np.stack([~primal, primal])
+
+    def _own_error(self, problem: Any, violation: Array) -> tuple[Scalar, Scalar]:
+        return own_error(self.variables, problem, violation)
+
+    def _optimality(self, problem: Any) -> Scalar:
+        return jnp.max(jnp.stack(gap.errors(problem)))
+
+    def _meets_standard(self, problem: Any, x: Vector, y: Vector) -> Flag:
+        """With large multipliers, a small residual can still hide a wrong objective."""
+        if problem.tol is not None:
+            return True
+        errors = gap.errors(problem)
+        return jnp.maximum(errors.own, errors.gap) <= tolerances(x).gap
+
+
+class Saddle(Conditions):
     """Dense conditions, kept in their parts."""
 
     P: Float[Array, "n n"] | None
@@ -33,11 +64,13 @@ class Saddle(Map):
         return self.A.shape[1]
 
     @property
-    def quadratic(self) -> bool:
-        return self.P is not None
+    def _structured(self) -> Reduced:
+        return Reduced(self)
 
-    def without_objective(self, drop: ArrayLike) -> Self:
-        P = None if self.P is None else jnp.where(drop, 0, self.P)
+    def _without_objective(self, drop: Flag) -> Self | None:
+        if self.P is None:
+            return None
+        P = jnp.where(drop, 0, self.P)
         return dataclasses.replace(self, P=P, q=_without_cost(self.q, self.variables, drop))
 
     def product(self, v: Vector) -> Vector:
@@ -62,12 +95,13 @@ class Saddle(Map):
         return self.q
 
 
-class SparseSaddle(Affine):
+class SparseSaddle(Affine, Conditions):
     """Sparse conditions, as one matrix. One of P and A may be dense."""
 
     scales: PerBlock | None
-    variables: int = eqx.field(static=True)
+    primal: int = eqx.field(static=True)
     quadratic: bool = eqx.field(static=True)
+    _adaptive: ClassVar[bool] = True
 
     def __init__(self, P: Any, A: Any, q: Vector) -> None:
         size, n = len(q), A.shape[1]
@@ -77,9 +111,15 @@ class SparseSaddle(Affine):
             parts.append(_entries(P, first_row=0, size=size))
         values, positions = map(jnp.concatenate, zip(*parts, strict=True))
         super().__init__(BCOO((values, positions), shape=(size, size)), q)
-        self.scales, self.variables, self.quadratic = None, n, P is not None
+        self.scales, self.primal, self.quadratic = None, n, P is not None
 
-    def without_objective(self, drop: ArrayLike) -> Self:
+    @property
+    def variables(self) -> int:
+        return self.primal
+
+    def _without_objective(self, drop: Flag) -> Self | None:
+        if not self.quadratic:
+            return None
         values = jnp.where(drop & (self.M.indices.max(axis=1) < self.variables), 0, self.M.data)
         q = _without_cost(self.q, self.variables, drop)
         return eqx.tree_at(lambda F: (F.M.data, F.q), self, (values, q))
@@ -87,17 +127,6 @@ class SparseSaddle(Affine):
     @property
     def _scales(self) -> PerBlock | None:
         return self.scales
-
-
-Conditions = Saddle | SparseSaddle
-
-
-def parts(F: Map, size: int) -> np.ndarray:
-    """Masks of a program's multipliers and of its variables, or for any other F one mask of all."""
-    if not isinstance(F, Conditions):
-        return np.ones((1, size), bool)
-    primal = np.arange(size) < F.variables
-    return np.stack([~primal, primal])
 
 
 def _without_cost(q: Vector, variables: int, drop: ArrayLike) -> Vector:

@@ -1,0 +1,50 @@
+"""How near a point is to a solution over a cone: its infeasibility and its duality gap."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import Scalar, epsilon
+from .problem import ScaledProblem
+
+FLOOR = 1e-3  # terms so small beside the data set no standard of their own
+_CANCELLATION = 100  # the most by which an objective's terms may count for more than their sum
+
+
+class Errors(NamedTuple):
+    """Relative errors, weighted so that one tolerance serves them all."""
+
+    infeasibility: Scalar  # with a floor that the largest data set
+    own: Scalar  # of a program's rows and objective, by a standard that ignores loose bounds
+    gap: Scalar
+
+
+def errors(problem: ScaledProblem) -> Errors:
+    """How far x and F(x) are from their cones, and the duality gap, in relative terms.
+
+    The gap counts each violation times its multiplier, which is what it can take off an objective.
+    """
+    F, blocks, size = problem.F, problem.blocks, problem.data.largest
+    floor = FLOOR * size
+    x, y = problem.x / floor, problem.y / floor
+    of_x, of_y, products = problem.geometry.violations(x, y)
+    infeasibility = (of_x + of_y) * floor / jnp.clip(problem.block_terms(), floor, size)
+
+    gap = jnp.sum(jnp.abs(blocks.sum(x * y)) + products)
+    # An x that drifts along a ray of solutions has huge terms that cancel. They set no standard.
+    terms = problem.offset / floor * x
+    net = sum(jnp.abs(jnp.sum(jnp.where(part, terms, 0))) for part in F._parts(blocks.size))
+    gross, own, share = jnp.sum(jnp.abs(terms)), jnp.zeros_like(size), 1
+    if (program := F._own_error(problem, of_y * floor)) is not None:
+        own, share = program
+        # The rounding of those terms counts as error in the objective.
+        own = jnp.maximum(own, (gap + epsilon(x) * gross) / (net + share * FLOOR**-2))
+        own /= own_slack(x)
+    value = jnp.minimum(gross, _CANCELLATION * (net + share * FLOOR**-2))
+    return Errors(jnp.max(infeasibility), own, gap / (share + value))
+
+
+def own_slack(like: Array) -> int:
+    """How much looser a program's own standard is than the others."""
+    return 10 if like.dtype == jnp.float32 else 100

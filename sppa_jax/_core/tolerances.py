@@ -1,0 +1,33 @@
+"""Every threshold that decides a status. docs/success.md gives the formulas that they enter."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import epsilon
+
+
+class Tolerances(NamedTuple):
+    review: float  # the relative residual from which one Newton step reaches rounding
+    hopeful: float  # the one below which a method that has slowed is reviewed all the same
+    good: float  # the backward error that is accepted once Newton's method stops gaining
+    loose: float  # the same, once the method has stopped gaining too
+    forward: float  # the relative correction that a success may have, where it can be trusted
+    visible: float  # the share of the data that a row's error and rounding may reach
+    gap: float  # the relative duality gap of a program
+    kink: float  # the relative distance from a kink within which a solution is degenerate
+    certificate: float  # the backward error of a proof of infeasibility
+    last_flat: float  # the same once the search for a solution has failed, on polyhedra
+    last_curved: float  # and on cones, where rounding bends the ray that x runs off along
+
+
+def tolerances(like: Array) -> Tolerances:
+    if like.dtype == jnp.float32:
+        return Tolerances(1e-4, 1e-2, 1e-5, 1e-4, 3e-3, 1e-3, 1e-4, 1e-4, 1e-5, 1e-4, 1e-3)
+    return Tolerances(3e-8, 1e-4, 1e-10, 1e-6, 3e-5, 1e-6, 1e-7, 1e-8, 1e-12, 1e-10, 1e-6)
+
+
+def rounding(like: Array) -> float:
+    """The relative error that rounding can leave in a sum with as many terms as `like` has."""
+    return (4 + min(like.size, 1000) ** 0.5) * epsilon(like)

@@ -1,0 +1,44 @@
+"""What the public sets have in common."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
+
+from .._arrays import Scalar, Vector
+from .geometry import Geometry
+
+
+class Set(eqx.Module):
+    """A closed convex set."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of variables."""
+
+    @abc.abstractmethod
+    def _geometry(self, dtype: DTypeLike) -> Geometry: ...
+
+    def project(self, x: ArrayLike) -> Vector:
+        """The nearest point of the set."""
+        (x,) = self._vectors(x=x)
+        return self._geometry(x.dtype).project(x)
+
+    def residual(self, x: ArrayLike, y: ArrayLike) -> Scalar:
+        """The largest ‖x − project(x − y)‖ over the blocks: zero when x, y are complementary."""
+        x, y = self._vectors(x=x, y=y)
+        return self._geometry(x.dtype).residual(x, y)
+
+    def _vectors(self, **named: ArrayLike) -> list[Array]:
+        arrays = {name: jnp.asarray(value) for name, value in named.items()}
+        for name, array in arrays.items():
+            if array.shape != (self.size,):
+                raise ValueError(
+                    f"`{name}` has shape {array.shape} but the set covers {self.size} variables. "
+                    "Pass one vector of that size; use jax.vmap for a batch."
+                )
+        floats = [a.dtype for a in arrays.values() if jnp.issubdtype(a.dtype, jnp.inexact)]
+        return [array.astype(jnp.result_type(float, *floats)) for array in arrays.values()]

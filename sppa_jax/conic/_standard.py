@@ -1,0 +1,45 @@
+"""The size of a program's right-hand side, by which its rows are scaled and judged."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import PerBlock, Scalar, Vector, epsilon
+from .._core.gap import FLOOR, own_slack
+from .._core.problem import DataNorms, ScaledProblem
+from .._sets import Geometry
+
+_DUST = 2e-14  # entries of b below this are what a modelling tool's arithmetic leaves of a zero
+
+
+def right_hand_side(
+    geometry: Geometry, q: Vector, scale: PerBlock, n: int
+) -> tuple[Scalar, Scalar]:
+    """The most by which x = 0 violates a program's constraints, and the least entry of b.
+
+    Both are scaled by `scale`, and no loose bound changes them. `q` is unscaled, and its first `n`
+    entries are c. Entries that look like the rounding of a zero do not count.
+    """
+    sizes = geometry.blocks.norm1(q)
+    rows = np.arange(len(sizes)) >= n
+    roundoff = max(epsilon(q), _DUST) * jnp.minimum(jnp.max(jnp.where(rows, sizes, 0)), 1)
+    violated = DataNorms.of(geometry, q).by_block
+    most = jnp.max(jnp.where(rows & (violated > roundoff), violated / scale, 0))
+    return most, jnp.min(jnp.where(rows & (sizes > roundoff), sizes / scale, jnp.inf))
+
+
+def own_error(n: int, problem: ScaledProblem, violation: PerBlock) -> tuple[Scalar, Scalar]:
+    """A program's violations beside each row's own terms, and the size of b beside all the data."""
+    offset = problem.offset
+    blocks, size, eps = problem.geometry.blocks, problem.data.largest, epsilon(offset)
+    rows = np.arange(blocks.count) >= n
+    violated, least = right_hand_side(
+        problem.geometry, offset * problem.scale, problem.scaling.by_block, n
+    )
+    bound = jnp.minimum(jnp.where(violated > 0, violated, least), size)
+    side = jnp.where(rows, bound, size)
+    given = blocks.norm1(offset)
+    floor = jnp.where(given > 100 * eps * side, given, FLOOR * side)
+    # Huge terms must not hide a conflict between rows. There is none if x = 0 is feasible.
+    cap = jnp.where(rows & (violated == 0), size, side)
+    standard = jnp.maximum(jnp.minimum(problem.block_terms(), cap), floor)
+    return jnp.max(violation / standard) / own_slack(offset), bound / size
