@@ -27,8 +27,8 @@ MIXED = sj.Product(sj.Box([0.0], [1.0]), BALL, sj.Cone([3]))
 def test_a_product_projects_and_differentiates_each_part():
     z, geometry = np.r_[2, 0, 3, 4, -QB], MIXED._geometry(float)
     close(MIXED.project(z), np.r_[1, 0, 0.6, 0.8, XB], 1e-15)
-    D, E = jit(geometry.derivative)(z, 0 * z)
-    close(D.dense(), differences(jit(MIXED.project), z), 1e-9)
+    D, E = jit(lambda z: geometry.derivative(z, 0 * z))(z)
+    close(D.dense(), differences(jit(lambda z: MIXED.project(z)), z), 1e-9)
     close(D.matmul(np.eye(7)) + E.dense(), np.eye(7), 1e-15)
     close(D.map(jnp.multiply, E).mv(z), D.dense() @ E.dense() @ z, 1e-14)
 
@@ -52,7 +52,8 @@ def test_a_product_projects_and_differentiates_each_part():
 )
 def test_backward_errors(cone, x, y, error):
     x, y = np.array([x, y], float)
-    close(jit(cone._geometry(float).backward_error)(x, y, np.full(len(x), 2.0)).max(), error, 1e-15)
+    found = jit(lambda: cone._geometry(float).backward_error(x, y, np.full(len(x), 2.0)))()
+    close(found.max(), error, 1e-15)
 
 
 def test_a_ball_among_other_sets_with_derivatives_in_its_radius():

@@ -26,6 +26,7 @@ from .tolerances import rounding, tolerances
 
 _IN_REVIEW = -2
 _PATIENCE = 10  # steps before a method that has slowed is reviewed; it doubles with each refusal
+_UNSETTLED = 4  # a backward error of so many roundings shows an active set that is not settled
 _SHARPER = 1e-2  # or until its residual has fallen by this factor
 
 
@@ -99,8 +100,13 @@ def drive(solver: Solver, problem: Problem, x0: Vector, max_steps: int, history:
 
 
 def _assess(member: tuple[Problem, Iterate, Scaling | None], _: Any) -> tuple[Array, Array]:
-    evidence = Evidence(*member)
-    return evidence.is_degenerate(), evidence.forward_error()
+    problem, evidence = member[0], Evidence(*member)
+    at_kink = evidence.is_degenerate()
+    if _is_judged(problem) and problem.F._constant_offset:
+        # On the right active set, Newton's method would have reached rounding.
+        unsettled = evidence.backward_error() > _UNSETTLED * rounding(member[1].x)
+        at_kink |= unsettled & ~jnp.all(problem.geometry.free)
+    return at_kink, evidence.forward_error()
 
 
 def _is_judged(problem: Problem) -> bool:

@@ -36,17 +36,17 @@ class Evidence:
         self.intercept = jnp.abs(problem.offset if given.F._constant_offset else tangent)
         self.own = problem.magnitudes(problem.x) + self.intercept
         self.terms = self._with_floors()
+        self.errors = problem.geometry.backward_error(problem.x, problem.y, self.terms)
 
     def backward_error(self) -> Scalar:
         """The largest relative change of a row of F that makes x a solution."""
-        problem = self.problem
-        errors = problem.geometry.backward_error(problem.x, problem.y, self.terms)
-        return jnp.where(all_finite(errors + self.terms), jnp.max(errors), jnp.inf)
+        return jnp.where(all_finite(self.errors + self.terms), jnp.max(self.errors), jnp.inf)
 
     def is_sound(self, error: Scalar, wanted: Flag) -> Bool[Array, ""]:
         """Whether a backward error means anything here, and the model's own standard is met."""
         problem, here = self.problem, self.problem.here
         sound = wanted & problem.F._meets_standard(problem, here.x, here.y)
+        sound &= ~self._misses_data()
         sound &= ~self._drowns_data(error, sound)
         return sound if problem.F.affine else sound & ~self._has_underflowed(sound)
 
@@ -142,6 +142,22 @@ class Evidence:
             return jnp.maximum(terms, _FLOOR * sizes)
 
         return when(jnp.any(bare & (terms < _FLOOR * cap)), spread, terms)
+
+    def _misses_data(self) -> Bool[Array, ""]:
+        """Whether what the rows miss by, beyond rounding, is large beside the data of those rows.
+
+        Far bounds can make every term huge. They excuse their rounding and no more.
+        """
+        beyond = jnp.maximum(self.errors - rounding(self.errors), 0)
+        blocks = self.problem.blocks
+        data = jnp.where(self.held, 0, blocks.spread(blocks.sum(self.intercept)))
+        own = jnp.max(jnp.where(beyond > 0, data, 0))
+        cap = jnp.where(
+            own > rounding(data) * jnp.max(self.own, where=beyond > 0, initial=0),
+            own,
+            jnp.max(data),
+        )
+        return (cap > 0) & (jnp.max(beyond * self.terms) > tolerances(cap).visible * cap)
 
     def _drowns_data(self, error: Scalar, wanted: Flag) -> Bool[Array, ""]:
         """Whether some block's error and rounding hide all the data that reach it.

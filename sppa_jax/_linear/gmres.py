@@ -39,7 +39,7 @@ def minimise_residual(
     """The v whose residual is below `target`, or the best one found.
 
     Restarted GMRES forgets what it learnt, and crawls on an ill-conditioned system. So each cycle
-    only proposes a correction, which is combined with the last few to minimise the residual.
+    only proposes a correction, which is combined with the last few by the GCR method.
     """
     operator = _operator(lambda v: product(precondition(v)), rhs)
     # lineax spends its first step on the residual, so two steps are one cycle.

@@ -68,7 +68,7 @@ class Krylov(Jacobian):
         size = jnp.where(size > 0, size, 1)
         if system.commuting:
             return A.map(lambda a, b: 1 / (a + b), B.times(size)).mv
-        diagonal = A.blocks.spread(jnp.abs(A.rest) + size * jnp.abs(B.rest))
+        diagonal = jnp.abs(A.typical()) + jnp.abs(B.times(size).typical())
         return lambda v: v / jnp.where(diagonal > 0, diagonal, 1)
 
 

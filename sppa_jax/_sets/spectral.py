@@ -22,6 +22,17 @@ def jordan_product(blocks: Blocks, x: Vector, y: Vector) -> Vector:
     return blocks.join(blocks.sum(x * y), tail)
 
 
+def _spectra(
+    blocks: Blocks, low: PerBlock, high: PerBlock, rest: PerBlock
+) -> tuple[PerBlock, PerBlock, PerBlock]:
+    """A block of size 2 has no third eigenvalue. The smaller of the others stands in, so that an
+    extreme value there cannot swamp them in rounding."""
+    planar = np.array(blocks.sizes) == 2
+    if planar.any():
+        rest = jnp.where(planar, jnp.where(jnp.abs(low) < jnp.abs(high), low, high), rest)
+    return low, high, rest
+
+
 class DenseBlock(eqx.Module):
     """A symmetric block without structure, and its eigenvectors, which have no derivative."""
 
@@ -78,6 +89,10 @@ class BlockDiagonal(eqx.Module):
         dense = np.isin(self.blocks.starts, [block.start for block in self.dense_blocks])
         return jnp.where(dense, 1, jnp.maximum(self.low, self.high))
 
+    def typical(self) -> Vector:
+        """For each variable, the eigenvalue that its block has most often."""
+        return self.blocks.spread(self.rest)
+
     def between(self, start: int, stop: int) -> "BlockDiagonal":
         """The blocks from `start` up to `stop`, where those before them have size 1."""
         blocks = Blocks(self.blocks.sizes[start:stop])
@@ -98,7 +113,8 @@ class BlockDiagonal(eqx.Module):
         spectra = [(m.low, m.high, m.rest) for m in (self, *others)]
         groups = zip(*(m.dense_blocks for m in (self, *others)), strict=True)
         dense = tuple(first.map(f, *rest) for first, *rest in groups)
-        return BlockDiagonal(self.blocks, self.direction, *map(f, *spectra), dense_blocks=dense)
+        mapped = _spectra(self.blocks, *map(f, *spectra))
+        return BlockDiagonal(self.blocks, self.direction, *mapped, dense_blocks=dense)
 
     def mv(self, v: Vector) -> Vector:
         return self._with_dense_blocks(self._mv(v), v)
@@ -202,12 +218,7 @@ class Spectrum(eqx.Module):
 
     def operator(self, low: PerBlock, high: PerBlock, rest: PerBlock) -> BlockDiagonal:
         """The matrix in this frame that has these eigenvalues."""
-        # A block of size 2 has no third eigenvalue. The smaller of the others stands in, so that
-        # an extreme value there cannot swamp them in rounding.
-        planar = np.array(self.blocks.sizes) == 2
-        if planar.any():
-            rest = jnp.where(planar, jnp.where(jnp.abs(low) < jnp.abs(high), low, high), rest)
-        return BlockDiagonal(self.blocks, self.direction, low, high, rest)
+        return BlockDiagonal(self.blocks, self.direction, *_spectra(self.blocks, low, high, rest))
 
     def arrow(self) -> BlockDiagonal:
         """The matrix of v ↦ z ∘ v."""

@@ -76,7 +76,7 @@ class Reduced(Jacobian):
         weighted = _apply(weights, scaled)
         # XLA would fold the transposition into a product that runs at half the speed.
         matrix = dot(lax.optimization_barrier(scaled.T), weighted)
-        matrix += jnp.diag(system.A.rest[:n] / system.B.rest[:n])
+        matrix += jnp.diag(system.A.typical()[:n] / system.B.typical()[:n])
         if P is not None:
             matrix += primal[:, None] * P * primal[None, :]
         factor = cholesky(matrix)
@@ -90,7 +90,7 @@ class Reduced(Jacobian):
 
         def solve(rhs: Vector) -> Vector:
             dz = _apply(inverse, rhs[n:, None])[:, 0]
-            dx = cho_solve((factor, True), rhs[:n] / system.B.rest[:n] - dot(dz, scaled))
+            dx = cho_solve((factor, True), rhs[:n] / system.B.typical()[:n] - dot(dz, scaled))
             return unless_unreliable(jnp.concatenate([dx, dz + dot(weighted, dx)]), rhs)
 
         return solve

@@ -91,7 +91,8 @@ class Factors:
     def __init__(
         self, solver: Any, turns: Any, sign: Values, A: Operator, B: Operator, G: Assembly
     ) -> None:
-        self._solver, self._turns, self._sign, self._G = solver, turns, sign, G
+        self._solver: Any = solver
+        self._turns, self._sign, self._G = turns, sign, G
         self._padding = np.zeros(2 * len(A.layout.wide))
         total = A.spectra + B.spectra
         parts = A, B, A.with_spectra(1 / total), A.with_spectra(A.spectra / total)
