@@ -15,6 +15,8 @@ import sppa_jax as sj
 from sppa_jax._lanes import as_accelerator
 from sppa_jax._sets import blocks
 
+pytestmark = pytest.mark.slow
+
 CONE = sj.Cone([30, 3, 14], free=1)
 
 MAPS = {
@@ -106,7 +108,6 @@ def test_rare_paths_give_the_answers_and_derivatives_of_the_cpu():
     close(slope, run()[0], 1e-6)
 
 
-@pytest.mark.slow
 def test_the_work_done_is_near_the_work_needed():
     rng = np.random.default_rng(0)
     data = schedule.redundant_contacts(rng, 5000, n=12)

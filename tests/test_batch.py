@@ -13,6 +13,8 @@ from tools import QB, XB, project
 
 import sppa_jax as sj
 
+pytestmark = pytest.mark.slow
+
 L3, I3 = sj.Cone([3]), np.eye(3)
 QS = np.random.default_rng(0).normal(size=(5, 3))
 XS = np.array([project(L3, -q) for q in QS])

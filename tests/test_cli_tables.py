@@ -10,6 +10,8 @@ from click.testing import CliRunner
 from sppa_jax._cli import main, tables_run
 from sppa_jax._cli.tables_printed import table
 
+pytestmark = pytest.mark.slow
+
 
 def tables(*arguments):
     return CliRunner().invoke(main, ["tables", *arguments], catch_exceptions=False)

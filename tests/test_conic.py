@@ -99,6 +99,7 @@ def in_a_box(c, rows, b, bound, dtype, curvature=(0, 0)):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("bound", [1e6, 1e10, 1e12, 1e14])
 def test_loose_bounds_excuse_no_error(dtype, bound):
+    decided = 0
     for c, rows, b, objective in [
         ([0, 1], [[0, 0], [-3, -2]], [-1, 2], np.inf),
         ([0, -1], [[-2, -2], [1, 1]], [1, -2], np.inf),
@@ -111,6 +112,8 @@ def test_loose_bounds_excuse_no_error(dtype, bound):
         if found.status != sj.Status.STALLED or (dtype == np.float64 and bound <= 1e10):
             rtol = 2e-3 if dtype == np.float32 else 1e-5
             np.testing.assert_allclose(found.objective, objective, rtol=rtol)
+            decided += 1
+    assert decided >= (1 if dtype == np.float32 else 4)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -118,8 +121,7 @@ def test_slight_curvature_is_not_unbounded(dtype):
     for slight in 10.0 ** -np.arange(2, 14):
         for rows, curvature in [([3, -3], [slight, slight]), ([-1, -1], [1, slight])]:
             found = in_a_box([-2, -2], [rows, [0, 0]], [1, 1], np.inf, dtype, curvature)
-            if found.status != sj.Status.STALLED or slight >= 1e-3:
-                np.testing.assert_allclose(found.objective, -np.sum(2 / np.array(curvature)), 1e-3)
+            np.testing.assert_allclose(found.objective, -np.sum(2 / np.array(curvature)), 1e-3)
 
 
 @both
@@ -231,6 +233,7 @@ def test_the_dense_path_holds_no_callback():
 
 
 @pytest.mark.parametrize("name", ["QE226.mat", "nql30.cbf.gz"])
+@pytest.mark.slow
 def test_files(data_dir, name):
     with (data_dir / "MANIFEST.tsv").open() as lines:
         rows = {row["file"]: row for row in csv.DictReader(lines, delimiter="\t")}

@@ -194,6 +194,7 @@ def bodies(coupled):
 @pytest.mark.parametrize(
     ("store", "coupled"), [(np.asarray, True), (sp.csr_array, False), (sp.csr_array, True)]
 )
+@pytest.mark.slow
 def test_global_form_matches_local_form(store, coupled):
     M, H, f, w, friction = bodies(coupled)
 
@@ -250,6 +251,7 @@ def test_a_transposed_h_is_named():
 @pytest.mark.parametrize(
     "name", ["BoxesStack1-i100000-32.hdf5.dat", "fc2d_granularflowonwall_07002_00801.dat"]
 )
+@pytest.mark.slow
 def test_public_files(data_dir, name):
     problem = sj.io.load(data_dir / "contact" / name)
     W, q, friction = BCOO.from_scipy_sparse(problem.W), problem.q, problem.friction

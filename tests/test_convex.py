@@ -56,6 +56,7 @@ def test_backward_errors(cone, x, y, error):
     close(found.max(), error, 1e-15)
 
 
+@pytest.mark.slow
 def test_a_ball_among_other_sets_with_derivatives_in_its_radius():
     rng = np.random.default_rng(0)
     M, q = np.eye(7) + 0.2 * rng.normal(size=(7, 7)), -np.r_[2, 1, 3, 4, -QB]
@@ -98,6 +99,7 @@ def test_a_batch_on_the_simplex(dtype, tol):
     close((np.sum(found.x * y, 1) - y.min(1)) / (1 + np.abs(y).max(1)), 0, tol)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_needs_no_host():
     cone, M = sj.Product(BALL, sj.Cone(nonneg=200)), sp.eye_array(203)
     found = jit(lambda q: sj.solve(sj.Affine(M, q), cone))(-np.r_[0, 3, 4, np.ones(200)])

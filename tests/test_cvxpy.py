@@ -10,6 +10,8 @@ from tools import close
 
 import sppa_jax as sj
 
+pytestmark = pytest.mark.slow
+
 cp = pytest.importorskip("cvxpy")
 helpers = pytest.importorskip("cvxpy.tests.solver_test_helpers")
 

@@ -11,6 +11,8 @@ from tools import close, differences, solution, two_differences, two_orders
 
 import sppa_jax as sj
 
+pytestmark = pytest.mark.slow
+
 # A planted solution with every regime: free, an active and an inactive half-line, and cones on
 # the boundary, inside and at the apex.
 CONE = sj.Cone([3, 2, 3, 3], free=1, nonneg=2)

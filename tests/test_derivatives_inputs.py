@@ -11,6 +11,8 @@ from tools import JB, QB, XB, close, equations, lowered
 
 import sppa_jax as sj
 
+pytestmark = pytest.mark.slow
+
 L3 = sj.Cone([3])
 
 

@@ -11,6 +11,8 @@ from tools import JB, QB, XB, close, project, root, two_differences, two_orders
 
 import sppa_jax as sj
 
+pytestmark = pytest.mark.slow
+
 L3 = sj.Cone([3])
 HB = np.array([[0, 0, 0], [0, 0.064, -0.048], [0, -0.048, 0.036]])
 

@@ -8,6 +8,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 JOB = [sys.executable, "-m", "sppa_jax", "soclcp5", "--n", "5", "--count", "1001", "--json"]
 
 SHARDED = """

@@ -9,6 +9,8 @@ from tools import project
 
 from sppa_jax import SolveWarning, Status, io
 
+pytestmark = pytest.mark.slow
+
 
 def describe(problem):
     match problem:

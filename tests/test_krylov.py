@@ -9,6 +9,8 @@ from tools import JB, QB, XB, close, differences, lowered, project, shapes
 
 import sppa_jax as sj
 
+pytestmark = pytest.mark.slow
+
 CONE = sj.Cone([3] * 1400 + [500], free=20, nonneg=100)
 WEIGHTS = np.cos(np.arange(CONE.size))
 

@@ -14,6 +14,8 @@ from tools import JB, QB, XB, close, solution
 import sppa_jax as sj
 from sppa_jax.nn import MonotoneLayer, SOCCPLayer
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 L3 = sj.Cone([3])
 BOX = sj.Box(np.array([10, -np.inf, 0.5]), np.array([11, 0, 0.5]))

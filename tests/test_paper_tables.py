@@ -11,6 +11,8 @@ import sppa_jax as sj
 from sppa_jax._cli.tables_printed import table
 from sppa_jax._cli.tables_run import solvers, starting_point
 
+pytestmark = pytest.mark.slow
+
 
 class Run(NamedTuple):
     problem: str

@@ -13,6 +13,8 @@ from tools import QB, XB, close, lowered, project, shapes
 
 import sppa_jax as sj
 
+pytestmark = pytest.mark.slow
+
 CONE = sj.Cone([3, 2, 12, 4, 7], free=2, nonneg=3)
 N = CONE.size
 WEIGHTS = np.cos(np.arange(N))

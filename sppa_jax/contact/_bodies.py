@@ -9,6 +9,7 @@ from jax.experimental.sparse import BCOO
 
 from .._arrays import Vector
 from .._compat import isolated
+from .._core.tolerances import rounding
 from .._linear import Method, System, linearise
 from .._maps import Affine, Matrix, matvec
 from .._sets import BlockDiagonal
@@ -52,7 +53,11 @@ def _with_velocities(
     corners = [(M, 1, (0, 0)), (H, -1, (0, n)), (H.T, 1, (n, 0))]
     data = jnp.concatenate([sign * part.data for part, sign, _ in corners])
     indices = jnp.concatenate([_moved(part, corner, n + size) for part, _, corner in corners])
-    offset = jnp.concatenate([matvec(M, drift) - f, matvec(H.T, drift) + w])
+    # What rounding leaves of the free motion's equations is no datum, though its derivative counts.
+    left = matvec(M, drift) - f
+    terms = matvec(BCOO((jnp.abs(M.data), M.indices), shape=M.shape), jnp.abs(drift)) + jnp.abs(f)
+    left -= lax.stop_gradient(jnp.where(jnp.abs(left) <= rounding(left) * terms, left, 0))
+    offset = jnp.concatenate([left, matvec(H.T, drift) + w])
     matrix = BCOO((data, indices), shape=(n + size, n + size))
     return Affine(matrix, offset), jnp.concatenate([v0, r0])
 
