@@ -501,6 +501,7 @@ def judge(kind, precision, count, seed=0):
     run = runner(kind.solve)
     got, got_slope, found = jax.device_get(run(tuple(part.astype(precision) for part in data)))
     solvable, size = np.isfinite(x).all(1), np.abs(x).max(1)
+    size = np.where(size == 0, 1, size)
     error = np.abs(got - x).max(1) / size
     slope_error = np.zeros(count)
     if slope is not None:

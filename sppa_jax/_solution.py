@@ -79,7 +79,10 @@ class Result(eqx.Module):
                 "Its fields are attributes, such as `.x`."
             )
         index = index if isinstance(index, tuple) else (index,)
-        index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
+        index = tuple(
+            np.asarray(part, None if part else int) if isinstance(part, list | range) else part
+            for part in index
+        )
         # JAX would clamp an index that is out of range, and let one too many reach into x.
         known = [0 if is_traced(part) else part for part in index]
         np.broadcast_to(False, status.shape)[tuple(known)]
@@ -132,7 +135,7 @@ def describe(result: Any, figure: str, style: str) -> str | None:
         return f"{name}({tally(status)}, steps={steps}, {figure}={value:{style}}, x={x})"
     return (
         f"{name}(batch {status.shape}: {tally(status)}, steps ≤ {steps.max(initial=0)}, "
-        f"{figure} ≤ {value.max(initial=-np.inf):{style}}, x of shape {result.x.shape})"
+        f"{figure} ≤ {value.max() if value.size else 0:{style}}, x of shape {result.x.shape})"
     )
 
 

@@ -137,7 +137,7 @@ class MonotoneLayer(_Layer):
 
     Args:
         in_size: The size of u.
-        cone: The set of the output: a `Cone`, `Box` or `Product`.
+        cone: The set of the output: a `Cone`, `Box`, `ConvexSet` or `Product`.
         key: The random key for the first weights.
         dtype: The dtype of the weights. By default, JAX's default float.
         **options: The keyword options of `solve`.

@@ -85,7 +85,16 @@ def test_members_of_a_result():
     found = jit(lambda: sj.solve_batch(sj.Affine(I3, qs), L3, history=True, max_steps=9))()
     assert repr(found[-1]).startswith("Solution(SOLVED") and found[3].history.shape == (10,)
     assert list(found[~found.success].status) == [sj.Status.NONFINITE]
-    for index in (1, slice(3), [4, 0], np.array([2, 2]), (..., 2), ~np.isnan(qs[:, 0])):
+    for index in (
+        1,
+        slice(3),
+        [4, 0],
+        [],
+        range(2),
+        np.array([2, 2]),
+        (..., 2),
+        ~np.isnan(qs[:, 0]),
+    ):
         np.testing.assert_allclose(found[index].x, XS[np.arange(5)[index]], atol=1e-8)
     np.testing.assert_allclose(jit(lambda found, i: found[i].x)(found, 2), XS[2], atol=1e-8)
     assert [int(member.steps) for member in found] == list(found.steps)

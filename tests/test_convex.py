@@ -99,6 +99,24 @@ def test_a_batch_on_the_simplex(dtype, tol):
     close((np.sum(found.x * y, 1) - y.min(1)) / (1 + np.abs(y).max(1)), 0, tol)
 
 
+def test_a_huge_resting_row_excuses_no_other():
+    orthant = sj.ConvexSet(lambda z: jnp.maximum(z, 0), 3)
+    run = jit(lambda d, q: sj.solve(sj.Affine(jnp.diag(d), q), orthant))
+    assert not run(*np.float32([[1, 1, 0], [1e4, -1, -1]])).success
+    close(run(*np.float32([[1, 1, 1e-4], [1e3, -1, -1e-4]])).x, [0, 1, 1], 1e-5)
+
+
+@pytest.mark.slow
+def test_a_projection_without_a_slope_at_zero_spoils_no_neighbour():
+    def total(radius):
+        ball = sj.ConvexSet(lambda z: z * jnp.minimum(1, radius / jnp.linalg.norm(z)), 3)
+        return sj.solve_batch(
+            sj.Affine(np.eye(3), np.array([[0, -3.0, -4], [0, 0, 0]])), ball
+        ).x.sum()
+
+    close(jit(jax.grad(total))(1.0), 1.4, 1e-10)
+
+
 @pytest.mark.slow
 def test_a_large_sparse_matrix_needs_no_host():
     cone, M = sj.Product(BALL, sj.Cone(nonneg=200)), sp.eye_array(203)

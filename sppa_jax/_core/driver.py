@@ -26,8 +26,8 @@ from .tolerances import rounding, tolerances
 
 _IN_REVIEW = -2
 _PATIENCE = 10  # steps before a method that has slowed is reviewed; it doubles with each refusal
-_UNSETTLED = 4  # a backward error of so many roundings shows an active set that is not settled
 _SHARPER = 1e-2  # or until its residual has fallen by this factor
+_UNSETTLED = 4  # a backward error of so many roundings shows an active set that is not settled
 
 
 class _Best(NamedTuple):

@@ -22,7 +22,7 @@ from .tolerances import rounding, tolerances
 
 _FLOOR = 1e-3  # a row whose terms vanish is measured by this share of those it is coupled to
 _HOPS = 16  # through so many couplings at most
-_NEAR_ZERO = 1e-2  # an entry counts as at least this share of its unit
+_NEAR_ZERO = 1e-2  # an entry near zero is measured by this share of its unit
 _BISECTIONS = 64  # enough to find any float
 
 
@@ -57,9 +57,13 @@ class Evidence:
         behind any good backward error.
         """
         problem, tol = self.problem, tolerances(error)
+        # Linear equations have no active set to blame for an error.
+        equations = problem.F.affine & jnp.all(problem.geometry.free)
+        error = jnp.where(equations & (error > tol.good), jnp.inf, error)
         if (optimality := problem.F._optimality(problem)) is None:
             return error, False
-        near = (optimality <= tol.gap) & problem.scaling.resolves(problem.given, problem.here.x)
+        near = (optimality <= tol.gap) & ~equations
+        near &= problem.scaling.resolves(problem.given, problem.here.x)
         ranked = jnp.maximum(tol.loose * optimality / tol.gap, 2 * tol.good)
         return jnp.minimum(error, jnp.where(near, ranked, jnp.inf)), self.is_degenerate()
 
@@ -80,9 +84,10 @@ class Evidence:
         shift = delta * jnp.where(stiffness > 0, jnp.minimum(stiffness, 1), 1)
         return self.problem.jacobian.shifted(newton.system, shift)
 
-    def relative(self, dx: Vector, units: Vector) -> Scalar:
-        """The largest entry of a change of x, relative to x."""
-        sizes = jnp.maximum(jnp.abs(self.problem.x), _NEAR_ZERO * units)
+    def relative(self, dx: Vector, units: Vector, zero: float = _NEAR_ZERO) -> Scalar:
+        """The largest relative change in x. An entry below `zero` of its unit goes by the unit."""
+        x = jnp.abs(self.problem.x)
+        sizes = jnp.where(x > zero * units, x, _NEAR_ZERO * units)
         return jnp.max(jnp.where(sizes > 0, jnp.abs(dx) / sizes, 0))
 
     def forward_error(self) -> Scalar:
@@ -101,7 +106,9 @@ class Evidence:
                 return dx, newton.system.mv(problem.jacobian.mv, dx)
 
             rhs = newton.phi + epsilon(units) * newton.system.B.mv(signs * self.terms)
-            return self.relative(lax.fori_loop(0, 3, refine, (rhs, rhs))[0], units)
+            return self.relative(
+                lax.fori_loop(0, 3, refine, (rhs, rhs))[0], units, epsilon(units) ** 0.5
+            )
 
         signs = np.random.default_rng(0).choice(np.array([-1, 1], units.dtype), (3, len(units)))
         error = jnp.max(jax.vmap(correction)(jnp.asarray(signs))) + epsilon(units)

@@ -141,9 +141,7 @@ class Geometry(eqx.Module):
         move = sum((slope * end for slope, end in ends if end is not None), jnp.zeros_like(x))
         move = jnp.where(self.interval_variables, move, 0)
         for part, change in zip(self.projected, tangent.projected, strict=True):
-            z = (x - y)[part.rows]
-            own = eqx.filter_jvp(lambda part, z=z: part.project(z), (part,), (change,))[1]
-            move = move if own is None else move.at[part.rows].set(own)
+            move = move.at[part.rows].set(part.movement(change, (x - y)[part.rows]))
         return move
 
     def near_kink(self, x: Vector, y: Vector, margin: PerBlock) -> Bool[Array, ""]:

@@ -31,9 +31,7 @@ class Projected(eqx.Module):
 
     def natural_map(self, x: Vector, y: Vector, mu: Scalar | None) -> Vector:
         # Inside the set this is y, which x − P(x − y) would lose beside a large x.
-        z = (x - y) / self.factor
-        nearest = self.projection(z).astype(z.dtype)
-        return jnp.where(nearest == z, y, x - self.factor * nearest)
+        return jnp.where(self._fixed(x - y), y, x - self.project(x - y))
 
     def slopes(self, z: Vector) -> tuple[DenseBlock, DenseBlock]:
         """D and I − D."""
@@ -49,17 +47,31 @@ class Projected(eqx.Module):
         return jnp.max(jnp.abs(self._slope(z + move) - self._slope(z - move))) > _KINK
 
     def backward_error(self, x: Vector, y: Vector, sizes: Vector) -> Vector:
-        """The residual of x = P(x − γy), for the γ that makes γ·sizes as large as x."""
-        largest = jnp.max(sizes)
-        extent = jnp.max(jnp.abs(x))
+        """The residual of x = P(x − γy), for the γ that makes γ·sizes as large as x.
+
+        A row that P leaves alone is an equation, with its own size. The others share theirs.
+        """
+        largest, extent = jnp.max(sizes), jnp.max(jnp.abs(x))
         gamma = jnp.where((extent > 0) & (largest > 0), extent / largest, 1)
-        z = x - gamma * y
-        inside = jnp.all(self.project(z) == z)
-        mixed = ratio(jnp.abs(self.natural_map(x, gamma * y, None)), extent + gamma * largest)
-        return jnp.where(inside, ratio(jnp.abs(y), sizes), mixed)
+        fixed = self._fixed(x - gamma * y)
+        shared = jnp.max(jnp.where(fixed, 0, jnp.abs(x) + gamma * sizes))
+        moved = ratio(jnp.abs(self.natural_map(x, gamma * y, None)), shared)
+        return jnp.where(fixed, ratio(jnp.abs(y), sizes), moved)
+
+    def movement(self, tangent: "Projected", z: Vector) -> Vector:
+        """How P(z) moves with the set. It stays where the user's P has no slope, as at ‖z‖ = 0."""
+        own, at = lax.stop_gradient((self, z))
+        regular = all_finite(jax.jacfwd(own.project)(at))
+        z = jnp.where(regular, z, 1)
+        move = eqx.filter_jvp(lambda part: part.project(z), (self,), (tangent,))[1]
+        return jnp.where(regular, 0 if move is None else move, jnp.zeros_like(z))
+
+    def _fixed(self, z: Vector) -> Bool[Array, " m"]:
+        unscaled = z / self.factor
+        return self.projection(unscaled) == unscaled
 
     def _slope(self, z: Vector) -> Float[Array, "m m"]:
         # A projection written with ‖z‖ has NaN for its slope at 0, where it is the identity.
         D = jax.jacfwd(self.project)(z)
-        fixed = jnp.diag((self.project(z) == z).astype(z.dtype))
+        fixed = jnp.diag(self._fixed(z).astype(z.dtype))
         return jnp.where(all_finite(D), (D + D.T) / 2, fixed)
