@@ -83,6 +83,6 @@ def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Bool[Array, ""
         found.error[2] <= _SURVIVES
     )
     # Any feasible x exceeds margin/violation.
-    bound = jnp.where(rays.stagnant, 1, 1 / _MARGIN) * tol.last_curved / _BLOCK_NORM
+    bound = tol.last_curved / jnp.where(rays.stagnant, _BLOCK_NORM, _MARGIN)
     proven &= violation * problem.data.largest <= bound * margin
     return proven & (margin > _MARGIN * jnp.maximum(error, eps) * gross), d
