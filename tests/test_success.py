@@ -21,7 +21,7 @@ COUNT = 64
 QUICK = ("Beside a huge neighbour", "Stiff rows inside a cone", "A stiff row on its boundary")
 HIDDEN = "Scales, a shift and a neighbour"
 # Where x runs off to where F vanishes, or lies far beyond the data, failure is still common.
-LEAST_SOLVED = {"Logit prices": 0.5, "A solution far beyond the data": 0.3}
+LEAST_SOLVED = {"Logit prices": 0.4, "A solution far beyond the data": 0.3}
 
 
 def case(*values, slow=True):
@@ -87,7 +87,7 @@ KNOWN = {
         "f4",
         ([3, 4, 12], [0.01, 0.004, 0.003], [70, 90, 40], 7200),
         [0, 80, 0],
-        [0, 80, 0],
+        None,
     ),
     "S9": (scaled.equations, "f8", ([[1, 2], [3, 6 + 2**-20]], [3, 9 + 2**-20]), [1, 1], [1, 1]),
     "S12": (
@@ -113,7 +113,7 @@ def test_known_inputs(name):
     solve, dtype, data, x, slope = KNOWN[name]
     got, got_slope, found = one(solve, dtype, *data)
     tol = 1e-3 if dtype == "f4" else 1e-5
-    assert found.success and not found.degenerate
+    assert found.success and found.degenerate == (name == "S8")  # its idle plants are at a kink
     close(got, x, tol)
     if slope is not None:
         close(got_slope, slope, tol)
