@@ -86,21 +86,21 @@ def main():
 
 def plain(options):
     print(f"Right answers of {options.count}, with false claims in brackets.\n")
-    heading("Family", "Kind", *options.solvers, "Steps, mean / most")
+    heading("Family", "Kind", *options.solvers, "Mean steps")
     for family in families(options.count, options.seed):
         results = [judge(family, solver) for solver in options.solvers]
         counts = [(each.right.sum(), each.false.sum()) for each in results]
         cells = [f"{right} ({false})" if false else f"{right}" for right, false in counts]
         steps = results[0].steps
-        row(family.name, family.kind, *cells, f"{steps.mean():.1f} / {steps.max()}")
+        row(family.name, family.kind, *cells, f"{steps.mean():.1f}")
 
 
 def scaled(count, seed):
     """The default solvers on the families whose answer is hidden by scale."""
-    heading("Family", "Precision", "Right", "False", "Worst error", "Steps, mean / most")
+    heading("Family", "Precision", "Right", "False", "Worst error", "Mean steps")
     for name, precision, found in scaled_families.outcomes(count, seed):
         worst = found.error[found.status == sj.Status.SOLVED].max(initial=0)
-        steps = f"{found.steps.mean():.1f} / {found.steps.max()}"
+        steps = f"{found.steps.mean():.1f}"
         row(name, precision, found.right.sum(), found.false.sum(), f"{worst:.0e}", steps)
 
 

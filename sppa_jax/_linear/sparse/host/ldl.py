@@ -141,7 +141,9 @@ class _Solver:
         # The constructor refuses a zero pivot, so it gets the identity.
         values = np.zeros(upper.nnz)
         values[upper.indptr[1:] - 1] = 1
-        self._qdldl = qdldl.Solver(sp.csc_array((values, upper.indices, upper.indptr)), upper=True)
+        self._qdldl: Any = qdldl.Solver(
+            sp.csc_array((values, upper.indices, upper.indptr)), upper=True
+        )
         self._last = np.arange(upper.shape[0]) == self._qdldl.factors()[2][-1]
         self._reciprocal, self.solve = 1.0, self._qdldl.solve
 
