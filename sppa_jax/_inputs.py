@@ -44,8 +44,8 @@ def normalise(F: Any, cone: Any, x0: Any, args: Any) -> tuple[Map, Geometry, Flo
 def check_problem(F: Any, cone: Any, args: Any) -> None:
     if not isinstance(cone, Set):
         raise TypeError(
-            f"`cone` must be a Cone, Box or Product, or a ConvexSet, but got {type(cone).__name__}. "
-            "Write Cone([3, 3]) for two cones of size 3."
+            f"`cone` must be a Cone, Box or Product, or a ConvexSet, but got "
+            f"{type(cone).__name__}. Write Cone([3, 3]) for two cones of size 3."
         )
     if not callable(F):
         raise TypeError(
