@@ -70,7 +70,7 @@ class _Bound(eqx.Module):
 
 
 def _trace(F: Callable[..., Any], cone: Set, given: list[Array], args: Any) -> tuple[Map, np.dtype]:
-    # A float is data, so that a new value does not mean a new compilation.
+    # A float becomes an array, or a loop inside F would hold it as a constant.
     args = tuple(jnp.asarray(arg) if type(arg) is float else arg for arg in args)
 
     def trace(dtype: np.dtype) -> Traced:
@@ -105,4 +105,4 @@ def _trace(F: Callable[..., Any], cone: Set, given: list[Array], args: Any) -> t
     if jnp.issubdtype(output.dtype, jnp.complexfloating):
         raise TypeError(f"`F` must return real values, but returned {output.dtype}.")
     check_shape("F(x)", output, (cone.size,))
-    return Function(traced), dtype
+    return Function(traced.with_numbers_as_data()), dtype

@@ -7,20 +7,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import select
+from ._arrays import is_concrete, select
 from ._checks import check_count, check_flag, positive_scalar
 from ._compat import is_traced
 from ._core.driver import drive
 from ._core.method import Solver
 from ._core.problem import Problem
+from ._eager import front_jit, is_eager
 from ._implicit import BasePoint, attach
 from ._inputs import normalise
 from ._sets import Set
 from ._solution import Solution, report
-from ._solvers import ShiftedSPPA
+from ._solvers import ShiftedSPPA, compiled
 
 # The keywords of `solve` that the models pass on.
 OPTIONS = ("solver", "tol", "max_steps", "grad_smoothing", "history", "throw")
@@ -60,6 +62,40 @@ def solve(
         throw: Whether a failure raises, under `jit` too. Otherwise it is reported in `status`,
             with a `SolveWarning` outside JAX transformations.
     """
+    request = prepare(F, cone, x0, args, solver, tol, max_steps, grad_smoothing, history)
+    solution = None
+    if request.suits_kernel and is_eager(request):
+        solution = unless_failed(by_kernel(request))
+    solution = _solve(request) if solution is None else solution
+    return report(solution, solution.status, check_flag("throw", throw))
+
+
+class Request(eqx.Module):
+    """The arguments of `solve`, checked and in the form that the core takes."""
+
+    solver: Solver
+    problem: Problem
+    x0: Float[Array, " n"]
+    smoothing: Float[Array, ""] | None
+    max_steps: int = eqx.field(static=True)
+    history: bool = eqx.field(static=True)
+
+    @property
+    def suits_kernel(self) -> bool:
+        return not self.history and compiled.suits(self.solver, self.problem, self.x0)
+
+
+def prepare(
+    F: Callable[..., Any],
+    cone: Set,
+    x0: Any,
+    args: tuple[Any, ...],
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    grad_smoothing: ArrayLike = 0.0,
+    history: bool = False,
+) -> Request:
     F, geometry, x0 = normalise(F, cone, x0, args)
     solver = ShiftedSPPA() if solver is None else solver
     if not isinstance(solver, Solver):
@@ -73,22 +109,30 @@ def solve(
         smoothing = None
     else:
         geometry.require_smoothing("`grad_smoothing`")
-
     problem = Problem(F, geometry, tol, solver.linear)
-    solution = _solve(solver, problem, x0, smoothing, max_steps, check_flag("history", history))
-    return report(solution, solution.status, check_flag("throw", throw))
+    return Request(solver, problem, x0, smoothing, max_steps, check_flag("history", history))
 
 
 @eqx.filter_jit
-def _solve(
-    solver: Solver,
-    problem: Problem,
-    x0: Float[Array, " n"],
-    smoothing: Float[Array, ""] | None,
-    max_steps: int,
-    history: bool,
-) -> Solution:
-    solution = drive(solver, problem, x0, max_steps, history)
+def by_kernel(request: Request) -> Solution:
+    """What the compiled kernel solves alone. If that is all, the driver is never compiled."""
+    solver, problem, x0 = request.solver, request.problem, request.x0
+    return compiled.attempt(solver, problem, x0, request.max_steps, True)
+
+
+def unless_failed(solution: Solution) -> Solution | None:
+    return (
+        solution if is_concrete(solution.success) and np.asarray(solution.success).all() else None
+    )
+
+
+@front_jit
+def _solve(request: Request) -> Solution:
+    solver, problem, x0, smoothing = request.solver, request.problem, request.x0, request.smoothing
+    if request.suits_kernel:
+        solution = compiled.attempt(solver, problem, x0, request.max_steps)
+    else:
+        solution = drive(solver, problem, x0, request.max_steps, request.history)
     if x0.size == 0:
         return solution
     if smoothing is None:

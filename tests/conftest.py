@@ -14,6 +14,9 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 gc.set_threshold(100_000)  # tracing makes many objects, and the caches keep them
 # Workers fill the cores already, and LAPACK's threads would spin beside them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The command line would keep its programs in the user's folder, and share them between tests.
+os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "0")
+jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -10,7 +10,8 @@ PACKAGE = Path(sppa_jax.__file__).parent
 LAYERS = [
     "_compat",
     "_arrays",
-    "_checks _lanes",
+    "_kernels",
+    "_checks _eager _lanes",
     "_sets _solution _maps smoothing",
     "_linear",
     "_core",

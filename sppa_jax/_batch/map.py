@@ -1,5 +1,6 @@
 """Many problems at once: `map_batch` runs any function over a batch, and `solve_batch` a solve."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -9,10 +10,12 @@ from jaxtyping import Array, PyTree
 
 from .._checks import check_flag, check_options
 from .._compat import is_traced
+from .._eager import is_eager
 from .._inputs import check_problem
+from .._maps import Affine
 from .._sets import Set
 from .._solution import Solution, report
-from .._solve import OPTIONS, solve
+from .._solve import OPTIONS, by_kernel, prepare, solve, unless_failed
 from .axes import split_batched
 from .plan import Plan
 
@@ -80,7 +83,16 @@ def solve_batch(
         F, cone, x0, args = rebuild(own)
         return solve(F, cone, x0, args=args, **options)
 
-    solution = map_batch(member, batched, chunk_size=chunk_size, devices=devices, progress=progress)
+    def quick(own: list[Array]) -> Solution | None:
+        request = prepare(*rebuild(own), **options)
+        return by_kernel(request) if request.suits_kernel else None
+
+    run = functools.partial(map_batch, xs=batched, chunk_size=chunk_size, devices=devices)
+    solution = None
+    if isinstance(F, Affine) and progress is False and is_eager((F, cone, x0, options)):
+        solution = run(quick)
+        solution = solution and unless_failed(solution)
+    solution = run(member, progress=progress) if solution is None else solution
     return report(solution, solution.status, check_flag("throw", throw))
 
 

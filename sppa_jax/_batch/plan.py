@@ -8,12 +8,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._checks import check_count
-from .._compat import Traced, is_traced
+from .._compat import Traced
+from .._eager import is_eager
 from .._lanes.capacity import is_pretending, mapped_lanes
 from .._solution import raise_together
 from .devices import choose_devices, explicit_split, on_each_device, over_devices, pad, place
@@ -40,7 +40,7 @@ class Plan:
         self.size, self.devices = size, choose_devices(devices, size, stay)
         token = _tracing.set(True)
         try:
-            self._fn = Traced(fn, jax.tree.map(_member_type, xs))
+            self._fn = Traced(fn, jax.tree.map(_member_type, xs)).with_numbers_as_data()
         finally:
             _tracing.reset(token)
         # The chunk on a CPU and on an accelerator. Unless devices say which, the lowering does.
@@ -51,7 +51,7 @@ class Plan:
     @property
     def is_eager(self) -> bool:
         """Whether a call runs now, where under a trace it would only be recorded."""
-        return not any(map(is_traced, [jnp.zeros(()), *self._fn.data]))
+        return is_eager(self._fn)
 
     def __call__(self, xs: PyTree[Array]) -> Any:
         fn, xs = place((self._fn, xs), self.devices)

@@ -3,7 +3,8 @@
 import click
 import jax
 
-from . import soclcp5, solve, tables
+from .._kernels.library import check_switch
+from . import cache, info, soclcp5, solve, tables
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -14,8 +15,14 @@ def main() -> None:
     The exit status is 0 when everything is solved, 1 when not, and 2 for bad input.
     """
     jax.config.update("jax_enable_x64", True)
+    cache.turn_on()
+    try:
+        check_switch()
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
 
 
+main.add_command(info.command, "info")
 main.add_command(soclcp5.command, "soclcp5")
 main.add_command(solve.command, "solve")
 main.add_command(tables.command, "tables")

@@ -7,7 +7,7 @@ tests/test_compat.py pins them one by one.
 from .jaxprs import Traced
 from .manual import isolated, unchecked
 from .primitives import Levels, Site, deferred
-from .various import bcoo_of_any_arrays, host_call, is_traced, vmap_rule
+from .various import bcoo_of_any_arrays, host_call, is_traced, quick_compilation, vmap_rule
 
 __all__ = [
     "Levels",
@@ -18,6 +18,7 @@ __all__ = [
     "host_call",
     "is_traced",
     "isolated",
+    "quick_compilation",
     "unchecked",
     "vmap_rule",
 ]

@@ -1,8 +1,9 @@
 """A Python callable as a pytree: its traced program, with every array that it uses as a leaf."""
 
 import contextlib
+import copy
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -28,12 +29,13 @@ class _Program:
     that a fresh lambda with the same operations finds the program already compiled.
     """
 
-    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+    def __init__(self, jaxpr: Any, outputs: Any, numbers: tuple[int, ...] = ()) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
+        self.numbers = numbers  # the lengths of the vectors whose entries are its first inputs
 
     @functools.cached_property
     def _key(self) -> tuple[int, Hashable]:
-        content = self.outputs, _content(self.jaxpr, _ORDERS)
+        content = self.outputs, self.numbers, _content(self.jaxpr, _ORDERS)
         return hash(content), content
 
     def __hash__(self) -> int:
@@ -109,7 +111,8 @@ class Traced(eqx.Module):
 
         closed, outputs = jax.make_jaxpr(call, return_shape=True)(arrays, *args)
         shapes, tree = jax.tree.flatten(outputs)
-        self.program = _Program(closed.jaxpr, (tree, tuple(shapes)))
+        jaxpr = _without_dead_code(_with_inputs(closed.jaxpr))
+        self.program = _Program(jaxpr, (tree, tuple(shapes)))
         data = [*closed.consts, *jax.tree.leaves(arrays)]
         self.data = [leaf if eqx.is_array(leaf) else jnp.asarray(leaf) for leaf in data]
 
@@ -120,14 +123,41 @@ class Traced(eqx.Module):
 
     def __call__(self, *args: PyTree) -> Any:
         core, jaxpr, (tree, _) = _core(), self.program.jaxpr, self.program.outputs
-        split = len(jaxpr.constvars)
-        run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, self.data[:split]))
-        return tree.unflatten(run(*self.data[split:], *jax.tree.leaves(args)))
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
+        return tree.unflatten(run(*self._inputs(), *jax.tree.leaves(args)))
+
+    def _inputs(self) -> list[Array]:
+        count = len(self.program.numbers)
+        return [*(entry for v in self.data[:count] for entry in jnp.unstack(v)), *self.data[count:]]
+
+    def with_numbers_as_data(self) -> "Traced":
+        """The same function, whose program stays the same when a Python float in it changes."""
+        core, jaxpr = _core(), self.program.jaxpr
+        found: dict[np.dtype, list[tuple[Any, Any]]] = {}
+
+        def lift(atom: Any) -> Any:
+            if not isinstance(atom, core.Literal) or atom.aval.shape:
+                return atom
+            if atom.aval.dtype not in (np.float32, np.float64):
+                return atom
+            found.setdefault(atom.aval.dtype, []).append((var := core.Var(atom.aval), atom.val))
+            return var
+
+        eqns = [eqn.replace(invars=list(map(lift, eqn.invars))) for eqn in jaxpr.eqns]
+        lifted = [var for pairs in found.values() for var, _ in pairs]
+        jaxpr = _with_inputs(jaxpr, lifted, eqns=eqns)
+        vectors = [np.array([val for _, val in pairs], dtype) for dtype, pairs in found.items()]
+        other = copy.copy(self)
+        program = _Program(jaxpr, self.program.outputs, tuple(map(len, vectors)))
+        object.__setattr__(other, "program", program)
+        object.__setattr__(other, "data", [*vectors, *self.data])
+        return other
 
     def peak_bytes(self) -> int:
         """The most memory that values computed from the arguments take at once, before fusion."""
         jaxpr = self.program.jaxpr
-        return _peak(jaxpr, set(jaxpr.invars[len(self.data) - len(jaxpr.constvars) :]))
+        held = len(self.data) + sum(self.program.numbers) - len(self.program.numbers)
+        return _peak(jaxpr, set(jaxpr.invars[held:]))
 
     def branches_on(self, build: Callable[..., Any]) -> bool:
         """Whether a deferred program with this `build` runs under a `cond` or a `while`."""
@@ -135,6 +165,19 @@ class Traced(eqx.Module):
             eqn.params.get("build") is build and not {"cond", "while"}.isdisjoint(enclosing)
             for eqn, enclosing in _equations(self.program.jaxpr, ())
         )
+
+
+def _with_inputs(jaxpr: Any, first: Sequence[Any] = (), **changes: Any) -> Any:
+    """The program with its constants as plain inputs, and with these before them."""
+    inputs = [*first, *jaxpr.constvars, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, **changes)
+
+
+def _without_dead_code(jaxpr: Any) -> Any:
+    """JAX does this for a whole program, but does not look inside its loops."""
+    from jax.interpreters.partial_eval import dce_jaxpr
+
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def _equations(jaxpr: Any, enclosing: tuple[str, ...]) -> Iterator[tuple[Any, tuple[str, ...]]]:

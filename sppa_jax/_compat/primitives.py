@@ -25,6 +25,8 @@ class Site(NamedTuple):
     cpu: bool
     manual_axes: tuple[Any, ...] = ()  # of the enclosing `shard_map`s
     mesh: AbstractMesh | None = None  # of all devices, if the compiler may split it among them
+    exported: bool = False  # whether it must run in a process without this package
+    read: tuple[bool, ...] = ()  # which of its results are used
 
 
 Build = Callable[[Site, Levels, list[Array]], Sequence[Array]]
@@ -44,6 +46,7 @@ def deferred(
         levels=(),
         results=tuple((result.shape, result.dtype) for result in results),
         jaxprs=tuple(jaxprs),
+        read=(True,) * len(results),
         x64=jax.enable_x64.value,
     )
 
@@ -52,7 +55,7 @@ def deferred(
 def _deferred() -> Any:
     from jax.core import ShapedArray
     from jax.extend.core import Primitive
-    from jax.interpreters import batching, mlir
+    from jax.interpreters import batching, mlir, partial_eval
 
     primitive = Primitive("sppa_jax_deferred")
     primitive.multiple_results = True
@@ -77,9 +80,19 @@ def _deferred() -> Any:
         return _run(Site(all(device.platform == "cpu" for device in devices)), *operands, **params)
 
     def lower(cpu: bool, context: Any, *operands: Any, **params: Any) -> Any:
-        run = functools.partial(_run, _site(cpu, context.module_context.axis_context), **params)
+        module = context.module_context
+        site = _site(cpu, module.axis_context)
+        site = site._replace(exported=module.lowering_parameters.for_export)
+        run = functools.partial(_run, site, **params)
         return mlir.lower_fun(run, multiple_results=True)(context, *operands)
 
+    def prune(read: list[bool], *more: Any) -> Any:
+        eqn = more[-1]  # JAX 0.12 passes the live inputs before it
+        if not any(read) and not eqn.effects:
+            return [False] * len(eqn.invars), None
+        return [True] * len(eqn.invars), eqn.replace(params=eqn.params | {"read": tuple(read)})
+
+    partial_eval.dce_rules[primitive] = prune
     primitive.def_effectful_abstract_eval(typed)
     primitive.def_impl(evaluate)
     batching.primitive_batchers[primitive] = batch
@@ -111,10 +124,10 @@ def _lane_axes(avals: Sequence[Any], levels: Levels) -> tuple[list[int], list[An
 
 
 def _run(
-    site: Site, *operands: Array, build: Build, levels: Levels, x64: bool, **_params: Any
+    site: Site, *operands: Array, build: Build, levels: Levels, x64: bool, **params: Any
 ) -> Any:
     """`build`, with each device taking its own lanes where an explicit mesh splits them."""
-    avals = list(map(jax.typeof, operands))
+    avals, site = list(map(jax.typeof, operands)), site._replace(read=params["read"])
     _, names, mesh = _lane_axes(avals, levels)
     with jax.enable_x64(x64):
         if not any(names):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jaxlib.version
 import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
@@ -56,3 +57,14 @@ def host_call(fn: Callable[..., np.ndarray], like: Array, *args: Array, on_cpu: 
         np.asarray(out)[...] = call(*arrays)
 
     return buffer_callback(call_in_place, result, vmap_method="sequential")(*args)
+
+
+def quick_compilation() -> dict[str, Any]:
+    """XLA's options for a program that takes far longer to compile than it will ever run."""
+    options: dict[str, Any] = {
+        "xla_backend_optimization_level": 0,
+        "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    }
+    if jaxlib.version.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options

@@ -21,7 +21,7 @@ from .tolerances import rounding, tolerances
 _LEAST_STEPS, _MOST_STEPS = (3, 6), (12, 40)
 _GAIN = 0.5  # the fall in the backward error that counts as a gain
 _MULTIPLE_ROOT = 0.95  # Newton's method leaves 1 − 1/m of the error at a root of multiplicity m
-_CANCELLED = 0.03  # an entry that a step shrinks by this factor is taken for 0
+CANCELLED = 0.03  # an entry that a step shrinks by this factor is taken for 0
 _RAN_OFF = 10  # steps that make x so many times larger must not raise the residual
 _SINGULAR = 1e3  # an exact correction beyond this comes from a null space, and estimates nothing
 
@@ -138,7 +138,7 @@ def _step(evidence: Evidence, state: Finishing, wanted: Flag) -> tuple[Vector, S
     # No number of steps would reach 0, nor keep the rounding of other entries out of it. If this
     # is wrong, the next step undoes it. At the last step, a steady shrinking will do.
     last = state.steps == _MOST_STEPS[1] - 1
-    cancelled = jnp.where(last, _MULTIPLE_ROOT, _CANCELLED).astype(x.dtype) * jnp.abs(here.x)
+    cancelled = jnp.where(last, _MULTIPLE_ROOT, CANCELLED).astype(x.dtype) * jnp.abs(here.x)
     noise = 100 * eps * jnp.max(jnp.abs(dx)) / problem.scale
     x = jnp.where((jnp.abs(x) < jnp.where(here.x == 0, noise, cancelled)) & ~newton.resting, 0, x)
     x = geometry.settle(x, system.B)

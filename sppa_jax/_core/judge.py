@@ -22,7 +22,7 @@ from .tolerances import rounding, tolerances
 
 _FLOOR = 1e-3  # a row whose terms vanish is measured by this share of those it is coupled to
 _HOPS = 16  # through so many couplings at most
-_NEAR_ZERO = 1e-2  # an entry near zero is measured by this share of its unit
+NEAR_ZERO = 1e-2  # an entry near zero is measured by this share of its unit
 _BISECTIONS = 64  # enough to find any float
 
 
@@ -84,10 +84,10 @@ class Evidence:
         shift = delta * jnp.where(stiffness > 0, jnp.minimum(stiffness, 1), 1)
         return self.problem.jacobian.shifted(newton.system, shift)
 
-    def relative(self, dx: Vector, units: Vector, zero: float = _NEAR_ZERO) -> Scalar:
+    def relative(self, dx: Vector, units: Vector, zero: float = NEAR_ZERO) -> Scalar:
         """The largest relative change in x. An entry below `zero` of its unit goes by the unit."""
         x = jnp.abs(self.problem.x)
-        sizes = jnp.where(x > zero * units, x, _NEAR_ZERO * units)
+        sizes = jnp.where(x > zero * units, x, NEAR_ZERO * units)
         return jnp.max(jnp.where(sizes > 0, jnp.abs(dx) / sizes, 0))
 
     def forward_error(self) -> Scalar:

@@ -17,7 +17,7 @@ from .scaling import block_scales, by_variable
 from .tolerances import rounding, tolerances
 
 _LAG = 10  # the most by which the scale of a nonlinear F may lag behind its Jacobian's
-_FAR = 1e3  # an x so many times the data may be running off
+FAR = 1e3  # an x so many times the data may be running off
 
 
 class Iterate(eqx.Module):
@@ -116,7 +116,7 @@ class Scaling(NamedTuple):
         """A cheap guess at the error of an iterate, by which the driver calls the judge."""
         geometry, scale = problem.geometry, by_variable(self.by_block, problem.geometry.blocks)
         natural = geometry.scaled(scale).natural_map(here.x * scale, here.y / scale)
-        size = jnp.minimum(jnp.max(jnp.abs(here.x * scale)), _FAR * self.data.largest)
+        size = jnp.minimum(jnp.max(jnp.abs(here.x * scale)), FAR * self.data.largest)
         return ratio(jnp.max(jnp.abs(natural)), jnp.maximum(size, jnp.max(self.data.by_block)))
 
     def resolves(self, problem: Problem, x: Vector) -> Bool[Array, ""]:
@@ -182,7 +182,7 @@ class ScaledProblem:
         return System(A, B, 1 / self.scale, careful)
 
     def is_far(self, x: Vector) -> Bool[Array, ""]:
-        return jnp.max(jnp.abs(x)) > _FAR * self.data.largest
+        return jnp.max(jnp.abs(x)) > FAR * self.data.largest
 
     def block_terms(self) -> PerBlock:
         """The size of the terms that x contributes to each block of the residual."""

@@ -21,6 +21,7 @@ _CACHE_LANES = 200  # with more, tiny problems gain nothing and wait longer for 
 _LIBRARY_SUM = 4096  # XLA hands a sum over so many entries to a library that is slow on short rows
 _UNSPLIT_WORK = 200_000  # jaxlib splits a LAPACK batch of more operations over its threads
 _POOL_CHUNKS = 32  # enough that slots seldom stand idle, few enough for the L3 cache
+_HANDED_LANES = 16  # they are usually few, and the empty slots beside them cost time
 _POOL_BYTES = 2**23  # the same for all that the function of `map_batch` holds
 
 # The working memory of one schedule. Schedules nest about three deep. An accelerator's gives
@@ -83,6 +84,11 @@ def chunk_lanes(cpu: bool, lane_bytes: int, limit: Limit) -> int:
 def rare_lanes(cpu: bool, size: int) -> int:
     """The most lanes that are gathered for a rare path. A CPU's chunk is small already."""
     return size if cpu else max(size // _RARE_SHARE, _RARE_LANES)
+
+
+def handed_lanes(limit: Limit) -> int:
+    """The lanes that the driver takes at once from a compiled kernel that left them."""
+    return min(limit.cpu, _HANDED_LANES)
 
 
 def mapped_lanes(cpu: bool, lane_bytes: int) -> int:

@@ -27,12 +27,11 @@ def per_platform(
     limit: Limit = _ANY,
 ) -> T:
     """`choose(lanes)(member, columns)` in chunks, where the choice is made at lowering."""
+    return stage(lambda lanes: in_chunks(lanes, choose(lanes), limit), like, member, columns)
 
-    def schedule(lanes: Lanes) -> T:
-        fn = choose(lanes)
-        return lanes.in_spans(functools.partial(lanes.run, fn), lanes.chunk(fn, limit))
 
-    return stage(schedule, like, member, columns)
+def in_chunks(lanes: Lanes, fn: Callable[[Any, Any], T], limit: Limit = _ANY) -> T:
+    return lanes.in_spans(functools.partial(lanes.run, fn), lanes.chunk(fn, limit))
 
 
 def chunked(fn: Callable[..., T], *columns: PyTree, limit: Limit = _ANY) -> T:
@@ -63,15 +62,26 @@ def rarely(
         needed, results = lanes.run(lambda _, given: given[:2])
         needed = jnp.any(needed, axis=range(1, needed.ndim))
         width = min(lanes.chunk(either, limit), rare_lanes(lanes.cpu, lanes.size))
-        if width >= lanes.size:
-            return lax.cond(jnp.any(needed), lambda: lanes.run(either), lambda: results)
-
-        def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
-            index = places(carry[0], width)
-            done = False, lanes.run(either, index)
-            return jax.tree.map(lambda x, y: x.at[index].set(y, mode="drop"), carry, done)
-
-        return lax.while_loop(lambda carry: jnp.any(carry[0]), turn, (needed, results))[1]
+        return redo(lanes, either, needed, results, width)
 
     otherwise = jax.tree.map(lambda y, like: jnp.asarray(y, like.dtype), otherwise, traced.output)
     return stage(schedule, traced.output, traced, (jnp.asarray(condition), otherwise, columns))
+
+
+def redo(lanes: Lanes, fn: Callable[..., T], needed: Array, results: T, width: int) -> T:
+    """`results`, with those of `fn` in the `needed` lanes, which it takes `width` at a time."""
+
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+        index = places(carry[0], width)
+        done = False, lanes.run(fn, index)
+        return jax.tree.map(lambda x, y: x.at[index].set(y, mode="drop"), carry, done)
+
+    def all_at_once() -> T:
+        def merge(new: Array, old: Array) -> Array:
+            return jnp.where(lax.expand_dims(needed, range(1, old.ndim)), new, old)
+
+        return jax.tree.map(merge, lanes.run(fn), results)
+
+    if width >= lanes.size:
+        return lax.cond(jnp.any(needed), all_at_once, lambda: results)
+    return lax.while_loop(lambda carry: jnp.any(carry[0]), turn, (needed, results))[1]

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from .._compat import Levels, Site, Traced, deferred
+from .._kernels import library
 from . import capacity
 
 T = TypeVar("T")
@@ -34,7 +35,10 @@ class Span(NamedTuple):
 
 
 class Lanes:
-    """`size` lanes. Their result has an axis for the lanes, then one for each column level."""
+    """`size` lanes. Their result has an axis for the lanes, then one for each column level.
+
+    `read` has the structure of that result, and tells which parts of it are used.
+    """
 
     def __init__(
         self,
@@ -46,7 +50,8 @@ class Lanes:
         like: PyTree,
     ) -> None:
         self.cpu = site.cpu and not capacity.is_pretending()
-        self._unflatten, self._like = unflatten, like
+        self.read = jax.tree.structure(like).unflatten(site.read)
+        self._unflatten, self._like, self._exported = unflatten, like, site.exported
         own = [k for k, level in enumerate(levels) if any(level[:members])]
         self._order = own + [k for k in range(len(levels)) if k not in own]
         self._columns = [levels[k] for k in self._order[len(own) :]]
@@ -64,6 +69,11 @@ class Lanes:
             self._maps.append([k in mapped for k in own])
         self._shape = [sizes[k] for k in self._order]
         self.size = math.prod(self._shape[: len(own)])
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the compiled kernels may be called."""
+        return self.cpu and not self._exported and bool(library())
 
     def run(self, fn: Callable[..., T], which: Span | Array | None = None, *own: PyTree) -> T:
         """`fn(member, columns, *own)` on these lanes together. `own` has an entry for each."""

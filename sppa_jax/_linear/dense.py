@@ -1,16 +1,21 @@
 """The Newton system as a dense matrix: Cholesky where it is promised, LU, and SVD when singular."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude
-from .._lanes import rarely
+from .._kernels import calls
+from .._kernels.calls import Method
+from .._lanes import per_platform, rarely
+from .._lanes.staging import Lanes
 from . import factors
 from .base import Jacobian, System
+
+_Solve = Callable[[Any, Vector], Vector]
 
 
 class Dense(Jacobian):
@@ -38,35 +43,57 @@ class Dense(Jacobian):
 
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
         if not self._by_cholesky(system):
-            return factors.LU(self._assemble(system)).solve
+            return factors.Factors(self._assemble(system)).solve
         cholesky = _Cholesky(self._scaled(system), system)
         return lambda rhs: self._unless_broken(cholesky.solve(rhs), system, rhs)
 
     def solve(self, system: System, rhs: Vector) -> Vector:
+        method = Method.DEFINITE if self._by_cholesky(system) else Method.PIVOTED
+
+        def compiled(member: tuple[Dense, System], rhs: Vector) -> Vector:
+            return Dense._by_kernel(*member, rhs, method)[0]
+
+        return self._either(compiled, lambda member, b: Dense._solve(*member, b), system, rhs)
+
+    def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
+        method = Method.EQUILIBRATED_TRANSPOSED if transpose else Method.EQUILIBRATED
+
+        def compiled(member: tuple[Dense, System, Array], rhs: Vector) -> Vector:
+            solution, pivot = Dense._by_kernel(*member[:2], rhs, method)
+            return Dense._unless_singular(*member, transpose, solution, pivot, rhs)
+
+        def plain(member: tuple[Dense, System, Array], rhs: Vector) -> Vector:
+            return Dense._least_squares(*member, transpose, rhs)
+
+        return self._either(compiled, plain, system, rhs, cutoff)
+
+    def _either(
+        self, compiled: _Solve, plain: _Solve, system: System, rhs: Vector, *more: Array
+    ) -> Vector:
+        def choose(lanes: Lanes) -> _Solve:
+            structured = not system.A.dense_blocks
+            return compiled if structured and factors.is_compiled(lanes, len(rhs)) else plain
+
+        return per_platform(choose, rhs, (self, system, *more), rhs)
+
+    def _by_kernel(self, system: System, rhs: Vector, method: Method) -> tuple[Vector, Scalar]:
+        careful = jnp.full(1, system.careful, rhs.dtype)
+        parts = system.A.packed(), system.B.packed(), system.unit, _sizes(system), careful
+        return calls.system(self.matrix, jnp.concatenate(parts), rhs, system.A.blocks.sizes, method)
+
+    def _solve(self, system: System, rhs: Vector) -> Vector:
         if not self._by_cholesky(system):
             return self._by_lu(system, rhs)
         quick = _Definite(self._scaled(system), system).solve_once(rhs)
         return self._unless_broken(quick, system, rhs)
 
-    def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
+    def _least_squares(self, system: System, cutoff: Array, transpose: bool, rhs: Vector) -> Vector:
         def pivoted(rhs: Vector) -> Vector:
-            rows, columns = self._equilibrate(system)
-            matrix = rows[:, None] * self._assemble(system) * columns[None, :]
-            matrix, rows, columns = (
-                (matrix.T, columns, rows) if transpose else (matrix, rows, columns)
-            )
-            rhs *= rows
+            rows, matrix, columns = self._equilibrated(system, transpose)
             # Not `_by_lu`: the columns of a Jacobian must share the factorisation.
-            lu = factors.LU(matrix)
-            solution, pivot = lu.solve(rhs), jnp.min(jnp.abs(jnp.diagonal(lu.factors)))
-            # A pivot can overstate the smallest singular value, so err towards the SVD.
-            return columns * rarely(
-                ~(pivot > cutoff**0.75),
-                lambda rhs: factors.least_norm(matrix, rhs, cutoff),
-                solution,
-                rhs,
-                limit=factors.svd_limit(len(rhs)),
-            )
+            lu = factors.Factors(matrix)
+            solution, pivot = columns * lu.solve(rows * rhs), jnp.min(lu.pivots)
+            return self._unless_singular(system, cutoff, transpose, solution, pivot, rhs)
 
         if not self.psd:
             return pivoted(rhs)
@@ -82,8 +109,27 @@ class Dense(Jacobian):
         correction = solve(defect(first))
         allowed = 30 * epsilon(rhs) ** 0.5
         settled = jnp.sum(jnp.abs(correction)) <= allowed * jnp.sum(jnp.abs(first))
-        reliable = settled & (cholesky.least_pivot() > allowed)
+        reliable = settled & (jnp.min(cholesky.factor.pivots) > allowed)
         return rarely(~reliable, pivoted, first + correction, rhs, limit=factors.lu_limit(len(rhs)))
+
+    def _unless_singular(
+        self,
+        system: System,
+        cutoff: Array,
+        transpose: bool,
+        solution: Vector,
+        pivot: Scalar,
+        rhs: Vector,
+    ) -> Vector:
+        """The `solution` by LU, or the one by the SVD if the least `pivot` is small."""
+
+        def by_svd(rhs: Vector) -> Vector:
+            rows, matrix, columns = self._equilibrated(system, transpose)
+            return columns * factors.least_norm(matrix, rows * rhs, cutoff)
+
+        # A pivot can overstate the smallest singular value, so err towards the SVD.
+        singular = ~(pivot > cutoff**0.75)
+        return rarely(singular, by_svd, solution, rhs, limit=factors.svd_limit(len(rhs)))
 
     def _unless_broken(self, quick: Vector, system: System, rhs: Vector) -> Vector:
         """A solution found without pivoting, or the one by LU where that will not do."""
@@ -94,10 +140,10 @@ class Dense(Jacobian):
     def _by_lu(self, system: System, rhs: Vector) -> Vector:
         return factors.solve_once(lambda parts: Dense._assemble(*parts), (self, system), rhs)
 
-    def _equilibrate(self, system: System) -> tuple[Vector, Vector]:
-        """Factors for the rows and columns, since one scale for a cone cannot suit all its rows.
+    def _equilibrated(self, system: System, transpose: bool) -> tuple[Vector, Array, Vector]:
+        """R, RAC and C for the system or its transpose A: one scale cannot suit all rows of a cone.
 
-        They go by the magnitudes of the terms, so that what has cancelled stays small.
+        R and C go by the magnitudes of the terms, so that what has cancelled stays small.
         """
         scaled = jnp.abs(self._scaled(system))
         terms = jnp.abs(system.A.dense()) + dot(jnp.abs(system.B.dense()), scaled)
@@ -105,12 +151,10 @@ class Dense(Jacobian):
         def reciprocal(v: Vector) -> Vector:
             return jnp.where(v > 0, 1 / v, 1)
 
-        sizes = jnp.ones_like(system.unit) if system.sizes is None else system.sizes
-        sizes = jnp.where(sizes > 0, sizes, jnp.min(sizes, where=sizes > 0, initial=jnp.max(sizes)))
-        rows = reciprocal(
-            largest_magnitude(terms * jnp.where(sizes > 0, sizes, 1)[None, :], axis=1)
-        )
-        return rows, reciprocal(largest_magnitude(rows[:, None] * terms, axis=0))
+        rows = reciprocal(largest_magnitude(terms * _sizes(system)[None, :], axis=1))
+        columns = reciprocal(largest_magnitude(rows[:, None] * terms, axis=0))
+        matrix = rows[:, None] * self._assemble(system) * columns[None, :]
+        return (columns, matrix.T, rows) if transpose else (rows, matrix, columns)
 
     def _by_cholesky(self, system: System) -> bool:
         return self.psd and system.commuting and system.careful is not True
@@ -147,13 +191,18 @@ class _Definite:
 class _Cholesky(_Definite):
     def __init__(self, scaled: Float[Array, "n n"], system: System) -> None:
         super().__init__(scaled, system)
-        self.factor = factors.cholesky(self.matrix)
+        self.factor = factors.Factors(self.matrix, definite=True)
 
     def solve(self, rhs: Vector) -> Vector:
-        return cho_solve((self.factor, True), self.inverse.mv(rhs))
+        return self.factor.solve(self.inverse.mv(rhs))
 
     def solve_transposed(self, rhs: Vector) -> Vector:
-        return self.inverse.mv(cho_solve((self.factor, True), rhs))
+        return self.inverse.mv(self.factor.solve(rhs))
 
-    def least_pivot(self) -> Scalar:
-        return jnp.min(jnp.diagonal(self.factor)) ** 2
+
+def _sizes(system: System) -> Vector:
+    """The sizes of the unknowns, with the least in place of any that is not known."""
+    if (sizes := system.sizes) is None:
+        return jnp.ones_like(system.unit)
+    sizes = jnp.where(sizes > 0, sizes, jnp.min(sizes, where=sizes > 0, initial=jnp.max(sizes)))
+    return jnp.where(sizes > 0, sizes, 1)

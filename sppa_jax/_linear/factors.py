@@ -1,5 +1,6 @@
 """Dense factorisations, each in the form that its platform batches well."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,42 +11,77 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from .._arrays import Vector, all_finite, dot, epsilon
+from .._kernels import calls
 from .._lanes import Limit, lapack_lanes, per_platform
+from .._lanes.chunks import in_chunks
 from .._lanes.staging import Lanes, stage
 
 Square = Float[Array, "n n"]
 
 _TINY = 8  # up to this size LAPACK's cost for each call is more than that of the arithmetic
+_LARGEST_COMPILED = 400  # beyond this size LAPACK is as quick as the kernels, and has threads
 _SVD_COST = 20  # in LU factorisations
 _SWEEPS = 30  # Jacobi's method converges quadratically, and seldom needs over 12
 
 
-class LU:
-    """The factors of a matrix, with partial pivoting."""
+class Factors:
+    """Cholesky's factor of a `definite` matrix, and otherwise LU's, with pivoting.
 
-    def __init__(self, matrix: Square) -> None:
-        like: Any = matrix, jax.ShapeDtypeStruct((len(matrix),), jnp.int32)
-        self.factors, self.rows = per_platform(
-            lambda lanes: _lu_on_cpu if lanes.cpu else _lu,
-            like,
-            matrix,
-            limit=lu_limit(len(matrix)),
-        )
+    Without definiteness, Cholesky's `pivots` and solutions are NaN.
+    """
+
+    def __init__(self, matrix: Square, definite: bool = False) -> None:
+        n, self.definite = len(matrix), definite
+
+        def compiled(matrix: Square, _: Any) -> tuple[Array, Vector]:
+            packed = calls.factorise(matrix, definite)
+            return packed, jnp.abs(jnp.diagonal(packed)) ** (-2 if definite else -1)
+
+        def by_library(cpu: bool, matrix: Square, _: Any) -> tuple[Array, Vector]:
+            if definite:
+                return (factor := _cholesky(matrix)), jnp.diagonal(factor) ** 2
+            factors, rows = (_lu_on_cpu if cpu else _lu)(matrix)
+            return jnp.vstack([factors, rows.astype(matrix.dtype)]), jnp.abs(jnp.diagonal(factors))
+
+        def schedule(lanes: Lanes) -> Any:
+            if is_compiled(lanes, n):
+                return lanes.run(compiled)
+            limit = Limit(cpu=lapack_lanes(n, cholesky=definite))
+            return in_chunks(lanes, functools.partial(by_library, lanes.cpu), limit)
+
+        like = (jax.ShapeDtypeStruct(s, matrix.dtype) for s in [(n + (not definite), n), (n,)])
+        self._packed, self.pivots = stage(schedule, tuple(like), matrix)
 
     def solve(self, rhs: Vector) -> Vector:
-        return _substitute(self.factors, self.rows, rhs)
+        definite, n = self.definite, len(rhs)
+
+        def by_library(packed: Array, rhs: Vector) -> Vector:
+            if definite:
+                return cho_solve((packed, True), rhs)
+            return _substitute(packed[:-1], packed[-1].astype(jnp.int32), rhs)
+
+        def schedule(lanes: Lanes) -> Array:
+            compiled = functools.partial(calls.substitute, definite=definite)
+            return lanes.run(compiled if is_compiled(lanes, n) else by_library)
+
+        return stage(schedule, rhs, self._packed, rhs)
+
+
+def is_compiled(lanes: Lanes, n: int) -> bool:
+    """Whether the kernels factorise the n × n matrices of these lanes."""
+    return n <= _LARGEST_COMPILED and lanes.compiled
 
 
 def lu_limit(n: int) -> Limit:
     return Limit(cpu=lapack_lanes(n))
 
 
-def _lu(matrix: Square, _: Any = None) -> tuple[Square, Array]:
+def _lu(matrix: Square) -> tuple[Square, Array]:
     factors, _, rows = lax.linalg.lu(matrix)
     return factors, rows
 
 
-def _lu_on_cpu(matrix: Square, _: Any) -> tuple[Square, Array]:
+def _lu_on_cpu(matrix: Square) -> tuple[Square, Array]:
     """JAX swaps two entries at a time, which on a CPU costs as much as small factors do."""
     factors, pivots, _ = lax.linalg.lu(matrix)
 
@@ -81,7 +117,7 @@ def solve_once(assemble: Callable[[Any], Square], parts: Any, rhs: Vector) -> Ve
     )
 
 
-def cholesky(matrix: Square) -> Square:
+def _cholesky(matrix: Square) -> Square:
     """The lower factor, which is NaN unless the matrix is positive definite."""
     # The transpose is the same matrix, already in LAPACK's column-major order.
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
@@ -91,7 +127,7 @@ def solve_definite(matrix: Square, rhs: Vector) -> Vector:
     """The solution without pivoting, which is NaN unless the matrix is positive definite."""
 
     def by_cholesky(member: tuple[Square, Vector], _: Any = None) -> Vector:
-        return cho_solve((cholesky(member[0]), True), member[1])
+        return cho_solve((_cholesky(member[0]), True), member[1])
 
     def schedule(lanes: Lanes) -> Array:
         if not lanes.cpu or lanes.size == 1:

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Shaped
 from .._arrays import root_of_squares
 
 _NARROW = 4
-_FEW = 8  # so many mixed blocks are summed under masks, which compiles far faster than a scatter
 _SIZE_RATIO = 8  # blocks within this factor in size are padded to one width and summed together
 
 
@@ -110,9 +109,6 @@ class Blocks:
             return v.reshape(*v.shape[:-1], self.count, self.widest).sum(-1)
         if self._split:
             return self._after_singles(Blocks.sum, v)
-        if self.count <= _FEW:
-            own = self.owner == np.arange(self.count)[:, None]
-            return jnp.where(lax.expand_dims(own, range(v.ndim - 1)), v[..., None, :], 0).sum(-1)
         return _sum_mixed(self, v)
 
     def mean(self, v: Float[Array, " n"]) -> Float[Array, " k"]:

@@ -45,5 +45,5 @@ class ConvexSet(Set):
             traced = Traced(unchecked(self.projection), jax.ShapeDtypeStruct((n,), dtype))
         check_shape("project(x)", traced.output, (n,), f"the ConvexSet has size {n}")
         lower, upper = (jnp.full(n, end, dtype) for end in (-jnp.inf, jnp.inf))
-        own = Projected(traced, jnp.ones((), dtype), start=0, size=n)
+        own = Projected(traced.with_numbers_as_data(), jnp.ones((), dtype), start=0, size=n)
         return Geometry(Blocks((n,)), (False,), lower, upper, True, (own,))

@@ -21,7 +21,7 @@ from .intervals import Intervals
 from .projected import Projected
 from .spectral import BlockDiagonal
 
-_RESTING = 1e-4  # the slope of P_μ below which a variable is clearly at a bound or the apex
+RESTING = 1e-4  # the slope of P_μ below which a variable is clearly at a bound or the apex
 
 
 class Geometry(eqx.Module):
@@ -159,7 +159,7 @@ class Geometry(eqx.Module):
 
     def resting(self, D: BlockDiagonal) -> Bool[Array, " n"]:
         """The variables that the derivative D of P_μ shows to be clearly at a bound or the apex."""
-        return self.blocks.spread(D.largest() < _RESTING)
+        return self.blocks.spread(D.largest() < RESTING)
 
     def rest(self, y: Vector) -> Vector:
         """Where the variables rest that y pushes to a bound or the apex."""

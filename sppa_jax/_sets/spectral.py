@@ -100,7 +100,7 @@ class BlockDiagonal(eqx.Module):
         return BlockDiagonal(blocks, self.direction[start : start + blocks.size], *spectra)
 
     def packed(self) -> Vector:
-        """The direction and the three spectra, as the host's sparse solver reads them."""
+        """The direction and the three spectra, as the host and the kernels read them."""
         if self.dense_blocks:
             raise ValueError(
                 'A ConvexSet has dense blocks, which linear="sparse" cannot hold. '

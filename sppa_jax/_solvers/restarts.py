@@ -47,7 +47,7 @@ _ATTEMPTS = [
     ),
 ]
 
-ATTEMPT_COUNT = len(_ATTEMPTS)
+FIRST, ATTEMPT_COUNT = _ATTEMPTS[0], len(_ATTEMPTS)
 FIRST_AWAY = next(index for index, attempt in enumerate(_ATTEMPTS) if attempt.radius)
 FIRST_SCATTERED = next(index for index, attempt in enumerate(_ATTEMPTS) if attempt.scatter)
 

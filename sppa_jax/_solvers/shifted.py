@@ -20,9 +20,9 @@ from .._solution import Status
 from . import restarts
 
 _TRIALS = 20  # of the line search, whose last is 1e-16 of the step
-_TIE = 1.001  # a merit within this factor of the reference is no worse, but for rounding
+TIE = 1.001  # a merit within this factor of the reference is no worse, but for rounding
 _EXPLOSION = 100  # the most that one step may multiply the size of F by
-_GAIN = 0.8  # the fall in the residual that counts as progress
+GAIN = 0.8  # the fall in the residual that counts as progress
 _GROWTH = 1.5  # the rise in x that counts as running off
 _NEAR, _NEARER = 1e-2, 1e-3  # relative residuals of a point near a solution or a ray
 _SUSPICION = 3  # idle steps after which a promise of symmetry is doubted
@@ -86,7 +86,7 @@ class ShiftedSPPA(Schedule[_State, None]):
         first = jnp.where(jnp.isfinite(state.first), state.first, residual)
         # Shrinking towards x = 0 with no gain in relative accuracy is progress only for a while.
         standing = jnp.maximum(residual, jnp.where(relative > _NEAR, eps * first, 0))
-        progressed = standing < _GAIN * state.record
+        progressed = standing < GAIN * state.record
         idle = jnp.where(progressed, 0, state.idle + 1)
         restart = problem.active & ((idle >= plan.patience) | ~all_finite(dx))
         data = jnp.where(jnp.any(state.data > 0), state.data, problem.data.by_block)
@@ -116,7 +116,7 @@ class ShiftedSPPA(Schedule[_State, None]):
             point = problem.given.at(start + length * move)
             x, y = problem.view(point)
             value = progress.merit(problem, geometry.natural_map(x, y, mu))
-            lower = all_finite(point.y) & (value <= _TIE * reference)
+            lower = all_finite(point.y) & (value <= TIE * reference)
             if not F.affine:
                 # The residual is blind to an F that explodes into the cone, as exp(x) can.
                 lower &= jnp.sum(jnp.abs(y)) <= _EXPLOSION * extent

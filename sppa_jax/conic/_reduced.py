@@ -12,14 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
 from .._arrays import Vector, dot, epsilon, largest_magnitude
 from .._lanes import Limit, cached_lanes, chunked, lapack_lanes, rarely
 from .._linear.base import Jacobian, System
 from .._linear.dense import Dense
-from .._linear.factors import cholesky, lu_limit
+from .._linear.factors import Factors, lu_limit
 from .._sets import BlockDiagonal
 
 
@@ -79,8 +78,8 @@ class Reduced(Jacobian):
         matrix += jnp.diag(system.A.typical()[:n] / system.B.typical()[:n])
         if P is not None:
             matrix += primal[:, None] * P * primal[None, :]
-        factor = cholesky(matrix)
-        reliable = jnp.min(factor.diagonal() ** 2 / jnp.maximum(matrix.diagonal(), 1)) > eps**0.75
+        factor = Factors(matrix, definite=True)
+        reliable = jnp.min(factor.pivots / jnp.maximum(matrix.diagonal(), 1)) > eps**0.75
 
         # One trace of the fallback serves every right-hand side.
         @jax.jit
@@ -90,7 +89,7 @@ class Reduced(Jacobian):
 
         def solve(rhs: Vector) -> Vector:
             dz = _apply(inverse, rhs[n:, None])[:, 0]
-            dx = cho_solve((factor, True), rhs[:n] / system.B.typical()[:n] - dot(dz, scaled))
+            dx = factor.solve(rhs[:n] / system.B.typical()[:n] - dot(dz, scaled))
             return unless_unreliable(jnp.concatenate([dx, dz + dot(weighted, dx)]), rhs)
 
         return solve

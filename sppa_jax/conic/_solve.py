@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from .. import _solve
 from .._checks import as_data, check_flag, check_options, check_shape
+from .._eager import front_jit
 from .._linear import Method, choose, linearise
 from .._maps import Map, matvec
 from .._sets import Cone
@@ -72,7 +73,7 @@ def solve(
     return report(solution, solution.status, check_flag("throw", throw))
 
 
-@eqx.filter_jit
+@front_jit
 def _run(program: Program, cone: Cone, unchecked: bool, options: dict[str, Any]) -> ConicSolution:
     P, c, A, b = program
     P = None if P is None else _convexity.symmetric_part(P)

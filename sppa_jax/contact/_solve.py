@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool
 from .._arrays import Vector
 from .._checks import check_flag, check_options, check_shape, check_vector, positive_scalar
 from .._compat import is_traced
+from .._eager import front_jit
 from .._maps import Affine
 from .._sets import Cone
 from .._solution import Solution, report
@@ -111,7 +111,7 @@ def _read_options(options: dict[str, Any], like: Array) -> tuple[bool, dict[str,
     return check_flag("throw", options.pop("throw", False)), options
 
 
-@eqx.filter_jit
+@front_jit
 def _solve(law: Coulomb, start: Vector | None, options: dict[str, Any]) -> Solution:
     """`solve`, from and to reactions. Being traced, it leaves the report to its caller."""
     x0 = None if start is None else law.variables(lax.stop_gradient(start))

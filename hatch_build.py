@@ -1,0 +1,21 @@
+"""The build hook, which compiles the optional kernels. A failure only leaves them out."""
+
+import runpy
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+
+class Kernels(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        failure = runpy.run_path(str(Path(self.root, "sppa_jax/_kernels/build.py")))["build"]()
+        folder = "sppa_jax/_kernels/built"
+        build_data["artifacts"].append(f"{folder}/*.json" if failure else f"{folder}/*")
+        if failure:
+            self.app.display_warning(f"sppa-jax goes without its compiled kernels: {failure}")
+        else:
+            # ctypes loads them, so they suit every version of Python.
+            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            build_data.update(pure_python=False, tag=f"py3-none-{system}")

@@ -1,0 +1,96 @@
+// The kernel for a whole affine solve. _kernels/calls.py describes its operands.
+#include "attempt.h"
+#include "batch.h"
+#include "judge.h"
+
+#define SETTING(name) ::xla::ffi::StructMember<double>(#name)
+XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
+    sppa::Settings, SETTING(smoothing), SETTING(extra_blocks), SETTING(proximal),
+    SETTING(least_shift), SETTING(resting), SETTING(slack), SETTING(decay), SETTING(tie),
+    SETTING(gain), SETTING(patience), SETTING(review), SETTING(rounding), SETTING(visible),
+    SETTING(kink), SETTING(far), SETTING(cancelled), SETTING(near_zero));
+
+namespace sppa {
+namespace {
+
+enum Figure { kSolved, kSteps, kResidual, kDegenerate, kError, kFigures };
+
+struct Arguments {
+  Operand M, q, x0, tol;
+  ffi::AnyBuffer x, y, figures;
+  Blocks blocks;
+  Settings settings;
+  int max_steps;
+  bool psd, assess;
+};
+
+template <class V>
+class Solve {
+ public:
+  explicit Solve(const Arguments& given)
+      : given_(given), problem_(given.blocks, given.settings, given.psd), attempt_(problem_),
+        judge_(problem_) {}
+
+  void operator()(Group<V> group) {
+    const int n = problem_.n;
+    if (!loaded_ || given_.M.stride())
+      problem_.system.J.load(group, given_.M.data<V>(), given_.M.stride());
+    loaded_ = true;
+    given_.q.load<V>(group, problem_.q, 0, n);
+    given_.x0.load<V>(group, problem_.x, 0, n);
+    problem_.equilibrate();
+
+    V figures[kFigures] = {};
+    const bool judged = given_.tol.buffer.element_count() == 0;
+    const V tol = judged ? V{} : given_.tol.scalar(group);
+    Mask<V> solved = attempt_.run(V{} == 0, judged ? nullptr : &tol, given_.max_steps);
+    V* error = given_.assess ? &figures[kError] : nullptr;
+    if (judged) {
+      solved = judge_.finish(solved, attempt_.steps, given_.max_steps, error);
+    } else {
+      solved &= judge_.resolves(tol);
+      if (error) *error = judge_.forward_error();
+    }
+    if (given_.assess) figures[kDegenerate] = judge_.is_degenerate(solved) ? V{} + 1 : V{};
+    figures[kSolved] = solved & problem_.keeps_promise() ? V{} + 1 : V{};
+    figures[kSteps] = attempt_.steps;
+    figures[kResidual] = problem_.residual();
+
+    using T = Number<V>;
+    group.store(given_.x.typed_data<T>(), n, &problem_.x[0], n);
+    group.store(given_.y.typed_data<T>(), n, &problem_.y[0], n);
+    group.store(given_.figures.typed_data<T>(), kFigures, figures, kFigures);
+  }
+
+ private:
+  const Arguments& given_;
+  Problem<V> problem_;
+  Attempt<V> attempt_;
+  Judge<V> judge_;
+  bool loaded_ = false;
+};
+
+ffi::Error solve(ffi::ThreadPool threads, ffi::AnyBuffer M, ffi::AnyBuffer q, ffi::AnyBuffer x0,
+                 ffi::AnyBuffer tol, ffi::Result<ffi::AnyBuffer> x, ffi::Result<ffi::AnyBuffer> y,
+                 ffi::Result<ffi::AnyBuffer> figures, ffi::Span<const int32_t> sizes,
+                 Settings settings, int64_t max_steps, bool psd, bool assess) {
+  const Blocks blocks(sizes);
+  const int64_t n = blocks.n, count = figures->element_count() / kFigures;
+  const int steps = int(std::min<int64_t>(max_steps, std::numeric_limits<int>::max()));
+  const Arguments arguments{{M, n * n}, {q, n}, {x0, n}, {tol, 1}, *x, *y, *figures,
+                            blocks, settings, steps, psd, assess};
+  const double work = n * (n * (n + 40.0) + 400);
+  return Batch{threads, q.element_type(), count, int(n), work}.run<Solve>(arguments);
+}
+
+}  // namespace
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    sppa_jax_affine, solve,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()
+        .Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>()
+        .Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>()
+        .Attr<ffi::Span<const int32_t>>("sizes").Attr<Settings>("settings")
+        .Attr<int64_t>("max_steps").Attr<bool>("psd").Attr<bool>("assess"));
+
+}  // namespace sppa

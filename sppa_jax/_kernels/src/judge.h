@@ -1,0 +1,255 @@
+// Finishing and judging: _core/finish.py and _core/judge.py, for the cases that need no doubt.
+// It is stricter than they are. No row gets a floor, and only an error down to rounding passes.
+#pragma once
+
+#include "problem.h"
+
+namespace sppa {
+
+template <class V>
+class Judge {
+ public:
+  explicit Judge(Problem<V>& problem)
+      : p_(problem), s_(problem.settings), n_(problem.n), terms_(n_), inverse_terms_(n_),
+        units_(n_), dx_(n_), spare_(n_), signs_(kProbes * n_), shifts_(problem.blocks.size()) {
+    uint32_t state = 1;  // Marsaglia's xorshift
+    for (int i = 0; i < kProbes * n_; i++) {
+      state ^= state << 13, state ^= state >> 17, state ^= state << 5;
+      signs_[i] = state >> 31 ? 1 : -1;
+    }
+  }
+
+  // Newton steps on the active set of each lane that is `open`. Returns the lanes that are solved.
+  Mask<V> finish(Mask<V> open, V& steps, int max_steps, V* x_error) {
+    Mask<V> solved{};
+    for (int turn = 0;; turn++) {
+      for (Block b : p_.blocks) project_open(b, open);
+      p_.evaluate();
+      weigh();
+      // Before any step, only what no step could improve on is left alone.
+      const V error = backward_error();
+      const Mask<V> settled = open & (error <= (turn == 0 ? 2 * kEps<V> : T(s_.rounding)));
+      if (any(settled)) solved |= settled & is_sound(error, settled);
+      open &= (!settled) & (steps < T(max_steps));
+      if (turn == kFinishingSteps || !(any(open) || (turn == 0 && x_error))) break;
+      // One step ends a regular problem. More hint at a null space, which needs a larger δ.
+      factorise(turn == 0 ? T(s_.least_shift) : std::cbrt(kEps<V>));
+      if (turn == 0 && x_error) *x_error = forward_error(/*stepping=*/open);
+      step(open);
+      steps = open ? steps + 1 : steps;
+    }
+    return solved & is_in_range();
+  }
+
+  // Whether a residual below `tol` counts: beyond some size of x, rounding drowns the data.
+  Mask<V> resolves(V tol) {
+    weigh();
+    const Mask<V> small = kEps<V> * p_.largest_x() <= T(s_.visible) * p_.largest_data;
+    return small & is_in_range() & (tol > std::sqrt(kTiny) / kEps<V>);
+  }
+
+  V forward_error() {
+    factorise(T(s_.least_shift));
+    return forward_error(Mask<V>{});
+  }
+
+  // Whether x is at a kink, as far as its residual and rounding can tell.
+  Mask<V> is_degenerate(Mask<V> wanted) {
+    Mask<V> degenerate{};
+    for (Block b : p_.blocks) {
+      if (b.free) continue;
+      p_.decompose(b);
+      p_.scaled.natural_map(b, nullptr, p_.phi);
+      const V distance = min(abs(p_.scaled.low[b.index]), abs(p_.scaled.high[b.index]));
+      auto within = [&](V terms) {
+        const V size = terms * p_.system.unit[b.head] + norm1<V>(p_.scaled.x, b);
+        return distance <= T(s_.kink) * size + 10 * norm1<V>(p_.phi, b);
+      };
+      // The margin goes by each row's largest term. Their sum, which is at hand, bounds that.
+      if (!any(wanted & within(norm1<V>(terms_, b)))) continue;
+      V largest{};
+      for (int i = b.head; i < b.end(); i++) largest += p_.system.J.largest_term(i, p_.x);
+      degenerate |= within(largest);
+    }
+    return degenerate;
+  }
+
+ private:
+  using T = Number<V>;
+  static constexpr int kFinishingSteps = 3, kProbes = 2;
+  static constexpr T kTiny = std::numeric_limits<T>::min();
+  static constexpr T kMargin = 2;  // on a threshold, for the judge's other order of operations
+
+  Problem<V>& p_;
+  const Settings& s_;
+  const int n_;
+  Array<V> terms_, inverse_terms_;  // |M||x| + |q|, in the caller's units
+  Array<V> units_, dx_, spare_;
+  std::vector<T> signs_;
+  Array<V> shifts_;
+
+  void project_open(Block b, Mask<V> open) {
+    std::copy_n(p_.x + b.head, b.size, spare_ + b.head);
+    project<V>(b, spare_);
+    for (int i = b.head; i < b.end(); i++) p_.x[i] = open ? spare_[i] : p_.x[i];
+  }
+
+  void weigh() {
+    p_.system.J.magnitudes(terms_, p_.x);
+    for (int i = 0; i < n_; i++) inverse_terms_[i] = reciprocal(terms_[i] += abs(p_.q[i]));
+  }
+
+  // Norms here are plain sums of squares, so no square may overflow or underflow. NaN fails too.
+  Mask<V> is_in_range() const {
+    const T least = std::sqrt(kTiny) / kEps<V>;
+    auto fits = [least](V v) { return (v == 0) | ((v > least) & (v < 1 / least)); };
+    Mask<V> all = V{} == 0;
+    for (Block b : p_.blocks) {
+      const V x = norm1<V>(p_.x, b), terms = norm1<V>(terms_, b), scale = p_.scale[b.index];
+      all &= fits(x) & fits(terms) & fits(x * scale) & fits(terms * p_.system.unit[b.head]);
+    }
+    return all;
+  }
+
+  // The largest relative change of a row of F that makes x a solution.
+  V backward_error() {
+    const V *x = p_.x, *y = p_.y;
+    V worst{};
+    auto note = [&worst](V error) { worst = error >= 0 ? max(worst, error) : splat<V>(kInf<V>); };
+    for (Block b : p_.blocks) {
+      const int h = b.head;
+      if (b.size == 1) {
+        note((b.free ? abs(y[h]) : x[h] > 0 ? abs(y[h]) : positive(-y[h])) * inverse_terms_[h]);
+        continue;
+      }
+      // On the boundary y = λ·normal, for the λ ≥ 0 that fits best in units of the terms.
+      const V radius = tail_norm(x, b), inverse = reciprocal(radius), total = norm1<V>(terms_, b);
+      V along{}, length{}, leeway{}, off{};
+      V* normal = spare_;
+      for (int i = h; i < b.end(); i++) {
+        normal[i] = i == h ? V{} + 1 : -x[i] * inverse;
+        const V share = kEps<V> * kEps<V> * total * inverse_terms_[i];
+        const V weight = terms_[i] > 0 ? min(share, V{} + 1) : V{} + 1;
+        const V fit = normal[i] * (weight / kEps<V>) * (weight / kEps<V>);
+        along += fit * y[i], length += fit * normal[i];
+        leeway += i == h ? V{} : abs(y[i]) * terms_[i];
+      }
+      const Mask<V> touching = x[h] - radius <= 8 / kMargin * kEps<V> * (x[h] + radius);
+      const V multiplier = touching & (along > 0) ? along / length : V{};
+      for (int i = h; i < b.end(); i++) {
+        const V miss = abs(y[i] - multiplier * normal[i]);
+        off = (miss == 0) | (terms_[i] > 0) ? max(off, miss * inverse_terms_[i]) : V{} + 1;
+      }
+      // At the apex y is in the cone, and all rows may move together.
+      const V spread = tail_norm(y, b);
+      const V outside = ratio(positive(spread - y[h]), terms_[h] + leeway * reciprocal(spread));
+      note(x[h] > 0 ? off : outside);
+    }
+    return worst;
+  }
+
+  // Whether each block's error and rounding are small beside the data that reach it: its own, or
+  // its terms in the variables that such blocks determine.
+  Mask<V> is_sound(V error, Mask<V> wanted) {
+    const V doubt = kMargin * (error + kEps<V>) / T(s_.visible);
+    auto is_held = [&](Block b) {
+      const Mask<V> inside = p_.y[b.head] > T(1.01) * tail_norm<V>(p_.y, b);
+      return b.free ? Mask<V>{} : Mask<V>(inside & (norm1<V>(p_.x, b) == 0));
+    };
+    Mask<V> sound = V{} == 0;
+    for (Block b : p_.blocks) {
+      const Mask<V> held = is_held(b), anchored = norm1<V>(p_.q, b) >= doubt * norm1<V>(terms_, b);
+      sound &= held | anchored;
+      for (int i = b.head; i < b.end(); i++) spare_[i] = anchored & !held ? inverse_terms_[i] : V{};
+    }
+    if (!any(wanted & !sound)) return sound;
+
+    p_.system.J.magnitudes_transposed(dx_, spare_);
+    for (int j = 0; j < n_; j++)
+      dx_[j] = abs(p_.x[j]) * dx_[j] > kMargin * T(s_.visible) ? p_.x[j] : V{};
+    p_.system.J.magnitudes(spare_, dx_);
+    sound = V{} == 0;
+    for (Block b : p_.blocks)
+      sound &= is_held(b) |
+               (norm1<V>(p_.q, b) + norm1<V>(spare_, b) >= doubt * norm1<V>(terms_, b));
+    return sound;
+  }
+
+  // The equation of the active set, with a proximal term relative to the terms of its softest row.
+  void factorise(T delta) {
+    p_.system.J.magnitudes_transposed(units_, inverse_terms_);
+    for (Block b : p_.blocks) {
+      V stiffness = V{} + 1;
+      for (int i = b.head; i < b.end(); i++) {
+        units_[i] = max(reciprocal(units_[i]), abs(p_.x[i])) * p_.scale[b.index];
+        const V own = terms_[i] * p_.system.unit[i] / units_[i];
+        stiffness = own > 0 ? min(own, stiffness) : stiffness;
+      }
+      // This weight puts x midway between the stiffest and the softest row of its cone.
+      const V spread = norm1<V>(terms_, b) * norm1<V>(inverse_terms_, b) / T(b.size * b.size);
+      const V weight = sqrt(min(max(spread, V{} + 1), splat<V>(1 / kEps<V>)));
+      shifts_[b.index] = delta * stiffness;
+      p_.decompose(b, weight);
+      p_.linearise(b, nullptr, delta * stiffness, weight);
+    }
+    p_.solve(dx_);
+  }
+
+  void step(Mask<V> open) {
+    V* x = spare_;
+    V noise{};
+    for (int i = 0; i < n_; i++) noise = max(noise, 100 * kEps<V> * abs(dx_[i]));
+    for (Block b : p_.blocks) {
+      const Mask<V> resting = p_.resting(b);
+      for (int i = b.head; i < b.end(); i++) {
+        // No number of steps would reach 0, nor keep the rounding of other entries out of it.
+        const V unit = p_.system.unit[i], old = p_.x[i], moved = old + dx_[i] * unit;
+        const V least = old == 0 ? noise * unit : T(s_.cancelled) * abs(old);
+        x[i] = resting | (abs(moved) < least) ? V{} : moved;
+      }
+      const Mask<V> sliding = (p_.slopes[b.index].low == 0) & (p_.slopes[b.index].high > 0);
+      x[b.head] = sliding ? min(x[b.head], tail_norm(x, b)) : x[b.head];
+    }
+    for (int i = 0; i < n_; i++) p_.x[i] = open ? x[i] : p_.x[i];
+  }
+
+  // The relative Newton correction for rounding, and for the residual unless a step will remove it.
+  V forward_error(Mask<V> stepping) {
+    V worst{};
+    V* dx = spare_;
+    for (int probe = 0; probe < kProbes; probe++) {
+      for (int i = 0; i < n_; i++)
+        dx[i] = kEps<V> * signs_[probe * n_ + i] * terms_[i] * p_.system.unit[i];
+      for (Block b : p_.blocks) p_.system.B[b.index].apply(b, p_.scaled.direction, dx);
+      p_.system.solve(dx);
+      for (int i = 0; i < n_; i++) dx[i] += stepping ? V{} : dx_[i];
+      remove_null_space(dx);
+      for (int i = 0; i < n_; i++) {
+        const V x = abs(p_.scaled.x[i] + (stepping ? dx_[i] : V{})), unit = units_[i];
+        const V size = x > std::sqrt(kEps<V>) * unit ? x : T(s_.near_zero) * unit;
+        const V error = abs(dx[i]) * reciprocal(size);
+        worst = error >= 0 ? max(worst, error) : splat<V>(kInf<V>);
+      }
+    }
+    return worst + kEps<V>;
+  }
+
+  // With A′ = A + δB the regularised system, I − A′⁻¹δB is I on the directions that A determines
+  // and 0 on its null space. Only a large correction can lie there.
+  void remove_null_space(V* dx) {
+    Mask<V> large{};
+    for (int i = 0; i < n_; i++) large |= abs(dx[i]) > T(s_.least_shift) * 100 * units_[i];
+    if (!any(large)) return;
+    Array<V> null(n_);
+    for (int turn = 0; turn < 2; turn++) {
+      for (Block b : p_.blocks) {
+        for (int i = b.head; i < b.end(); i++) null[i] = shifts_[b.index] * dx[i];
+        p_.system.B[b.index].apply(b, p_.scaled.direction, null);
+      }
+      p_.system.solve(null);
+      for (int i = 0; i < n_; i++) dx[i] -= large ? null[i] : V{};
+    }
+  }
+};
+
+}  // namespace sppa

@@ -1,0 +1,120 @@
+"""The default solver's first attempt as a compiled kernel, for a dense `Affine` over a `Cone`.
+
+The kernel solves and judges the easy members of a batch. The driver takes every other from its
+start, so that it ends as it would without the kernel.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import Vector, frozen
+from .._compat import Traced, isolated
+from .._core import finish, judge
+from .._core import problem as scaled
+from .._core.driver import drive
+from .._core.method import Solver
+from .._core.newton import least_shift
+from .._core.problem import Problem
+from .._core.tolerances import rounding, tolerances
+from .._kernels import calls
+from .._lanes import Limit
+from .._lanes.capacity import handed_lanes
+from .._lanes.chunks import redo
+from .._lanes.staging import Lanes, stage
+from .._linear import batch_limit, choose
+from .._maps import Affine
+from .._sets import geometry
+from .._solution import Solution, Status
+from . import restarts, shifted
+
+_LARGEST = 2500  # beyond this, LAPACK's threads are worth more than the kernel's savings
+
+
+def suits(solver: Solver, problem: Problem, x0: Vector) -> bool:
+    F = problem.F
+    return (
+        type(solver) is shifted.ShiftedSPPA
+        and type(F) is Affine
+        and eqx.is_array(F.M)
+        and not problem.geometry.bounded
+        and 0 < x0.size <= _LARGEST
+        and choose(F, x0, problem.linear) == "dense"
+    )
+
+
+@isolated
+def attempt(
+    solver: Solver, problem: Problem, x0: Vector, max_steps: int, alone: bool = False
+) -> Solution:
+    """`drive`, after the kernel if there is one. With that `alone`, what it leaves has failed."""
+    zero, no, count = jnp.zeros((), x0.dtype), jnp.array(False), jnp.int32(Status.MAX_STEPS)
+    like = Solution(x0, x0, count, no, zero, count, no, None, x0, zero)
+
+    def schedule(lanes: Lanes) -> Solution:
+        def only_read(solution: Solution) -> Solution:
+            return jax.tree.map(
+                lambda read, part: part if read else jnp.zeros_like(part), lanes.read, solution
+            )
+
+        def by_driver(member: Any, _: Any) -> Solution:
+            return Traced(lambda: only_read(drive(*member, max_steps, False)))()
+
+        def by_kernel(member: Any, _: Any) -> tuple[Array, Solution]:
+            assess = bool(lanes.read.degenerate or lanes.read.x_error)
+            solution = _by_kernel(*member[1:], max_steps, assess)
+            return ~solution.success, only_read(solution)
+
+        if not lanes.compiled:
+            return lanes.blank() if alone else lanes.run(by_driver)
+        left, solutions = lanes.run(by_kernel)
+        return solutions if alone else redo(lanes, by_driver, left, solutions, handed_lanes(limit))
+
+    limit: Limit = batch_limit(problem.F, x0, problem.linear)
+    return stage(schedule, like, frozen((solver, problem, x0)))
+
+
+def _by_kernel(problem: Problem, x0: Vector, max_steps: int, assess: bool) -> Solution:
+    F, where = problem.F, problem.geometry
+    assert isinstance(F, Affine)
+    sizes = np.where(where.interval_blocks, 0, where.blocks.sizes).tolist()
+    found = calls.affine(F.M, F.q, x0, problem.tol, sizes, _settings(x0), max_steps, F.psd, assess)
+    return Solution(
+        found.x,
+        found.y,
+        status=jnp.where(found.solved, Status.SOLVED, Status.MAX_STEPS).astype(jnp.int32),
+        success=found.solved,
+        residual=found.residual,
+        steps=found.steps,
+        degenerate=found.degenerate,
+        history=None,
+        certificate=jnp.zeros_like(x0),
+        x_error=found.x_error,
+    )
+
+
+def _settings(like: Array) -> dict[str, float]:
+    first, tol = restarts.FIRST, tolerances(like)
+    return {
+        "smoothing": first.rates.smoothing,
+        "extra_blocks": first.rates.extra_blocks,
+        "proximal": first.rates.proximal,
+        "least_shift": least_shift(like),
+        "resting": geometry.RESTING,
+        "slack": first.slack,
+        "decay": first.decay,
+        "tie": shifted.TIE,
+        "gain": shifted.GAIN,
+        "patience": first.patience,
+        "review": tol.review,
+        "rounding": rounding(like),
+        "visible": tol.visible,
+        "kink": tol.kink,
+        "far": scaled.FAR,
+        "cancelled": finish.CANCELLED,
+        "near_zero": judge.NEAR_ZERO,
+    }
