@@ -4,13 +4,13 @@ Run `python benchmarks/costs.py`. Each figure stands beside its yardstick from t
 """
 
 import argparse
-import time
 
 import families
+import fischer_burmeister
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import heading, measure, race, row
+from timing import heading, measure, race, row, without_kernels
 
 import sppa_jax as sj
 
@@ -56,20 +56,79 @@ def warm():
         row(f"Warm start after 1% in q, {cone}", *steps)
 
 
-def compilation():
-    def seconds(solve, soc, *batch):
-        jax.clear_caches()
-        n, start = sum(soc), time.perf_counter()
-        shapes = [jax.ShapeDtypeStruct((*batch, *shape), float) for shape in [(n, n), (n,)]]
-        run = jax.jit(lambda M, q: solve(sj.Affine(M, q, psd=True), sj.Cone(soc), tol=1e-8))
-        run.lower(*shapes).compile()
-        return time.perf_counter() - start
+def sizes():
+    """Time over n³ + 40n², the work of a step, shows any cliff between the usual sizes."""
+    rng = np.random.default_rng(0)
+    mixed = sj.Cone([2, 3, 5, 4, 9], free=3, nonneg=6)
+    for cone in [*(sj.Cone([n]) for n in (5, 8, 13, 32, 50, 72, 73, 128, 200)), mixed]:
+        n = cone.size
+        count = 2**22 // n**2
+        M, q = families.gram(rng, count, n, n) + 0.1 * np.eye(n), rng.normal(size=(count, n))
+        run = jax.jit(lambda M, q, c=cone: sj.solve_batch(sj.Affine(M, q, psd=True), c, tol=1e-8).x)
+        micros = 1e6 * measure(run, jnp.asarray(M), jnp.asarray(q)).seconds / count
+        row(cone, f"{micros:.3g} µs a problem", f"{1e3 * micros / (n**3 + 40 * n**2):.2f} ns")
 
-    seconds(sj.solve, [3])  # the first one also pays for JAX's own start
-    few, many = (seconds(sj.solve, [2, 3, 5, 4] * times) for times in (1, 100))
-    row("Tracing and compiling, 4 mixed cones", f"{few:.1f} s", "")
-    row("The same, 400 mixed cones", f"{many:.1f} s", f"{many / few:.2f}× that")
-    row("The same, a batch at n = 32", f"{seconds(sj.solve_batch, [32], 8192):.1f} s", "")
+
+def layer():
+    model = sj.nn.MonotoneLayer(16, sj.Cone([3] * 10), key=jax.random.key(0))
+    u = 3 * jax.random.normal(jax.random.key(1), (1024, 16))
+
+    def training_step():
+        return jax.jit(jax.value_and_grad(lambda model, u: jnp.mean(jax.vmap(model)(u) ** 2)))
+
+    on, off = race([(training_step(), model, u), (without_kernels(training_step()), model, u)])
+    gain = f"{off.seconds / on.seconds:.1f}× as fast as without kernels"
+    row("A MonotoneLayer's training step on 1,024", f"{1e3 * on.seconds:.1f} ms", gain)
+
+
+def compilation():
+    def seconds(call, *shapes):
+        """The first call on arrays of these shapes, less the second."""
+        jax.clear_caches()
+        rng = np.random.default_rng(0)
+        data = [jnp.asarray(rng.normal(size=shape)) for shape in shapes]
+        timing = measure(call, *data, budget=0, least=2)
+        return timing.first - timing.seconds
+
+    def newton(*data):
+        start = fischer_burmeister.axis(32, 32)
+        return fischer_burmeister.solve(affine, data, start, 32, "newton", 1e-9, 50)[0]
+
+    def affine(x, data):
+        return data[0] @ x + data[1]
+
+    def readme(q):
+        return sj.solve(lambda x: x + 0.1 * x**3 + q, sj.Cone([3]))
+
+    def batch(B, q, **options):
+        return sj.solve_batch(sj.Affine(B @ B.mT, q, psd=True), sj.Cone([32]), **options)
+
+    def programs(c, A):
+        def one(data):
+            return sj.conic.solve(None, *data, b, zero=2, nonneg=5, soc=[4, 4]).x
+
+        b = sj.Cone([4, 4], free=2, nonneg=5).identity()
+        return sj.map_batch(one, (c, A)).sum()
+
+    def mixed(times):
+        cone = sj.Cone([2, 3, 5, 4] * times)
+        return seconds(jax.jit(lambda q: sj.solve(lambda x: x + q, cone, tol=1e-8).x), (cone.size,))
+
+    seconds(readme, (3,))  # the first one also pays for JAX's own start
+    matrices = (256, 32, 32), (256, 32)
+    theirs = seconds(jax.jit(jax.vmap(newton)), *matrices)
+    for name, call, *shapes in [
+        ("the README's solve", readme, (3,)),
+        ("the same under jit", jax.jit(readme), (3,)),
+        ("a batch at n = 32", batch, *matrices),
+        ("the same under jit", jax.jit(batch), *matrices),
+        ("the same, x to a tol", jax.jit(lambda *data: batch(*data, tol=1e-8).x), *matrices),
+        ("cone programs with gradients", jax.jit(jax.grad(programs)), (256, 10), (256, 15, 10)),
+    ]:
+        ours = seconds(call, *shapes)
+        row(f"First call: {name}", f"{ours:.1f} s", f"{ours / theirs:.1f}× optimistix's batch")
+    few, many = mixed(1), mixed(100)
+    row("First call: 400 mixed cones", f"{many:.1f} s", f"{many / few:.2f}× that of 4")
 
 
 def growth():
@@ -88,7 +147,9 @@ def growth():
 
 
 def main():
-    parts = {part.__name__: part for part in (large, tensor, warm, compilation, growth)}
+    parts = {
+        part.__name__: part for part in (large, tensor, warm, sizes, layer, compilation, growth)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     chosen = parser.parse_args().only

@@ -4,7 +4,7 @@ A peer yields (set-up, count, run), where run(M, q) solves the first `count` pro
 x. The conic solvers take a symmetric problem as the program min ½xᵀMx + qᵀx over the cone.
 """
 
-import os
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import fischer_burmeister
@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from timing import cores
 
 TOL = 1e-9
+PLAIN = "jit, vmap"
 
 
 def value_and_gradient(solve):
@@ -33,11 +35,16 @@ def optimistix(work):
             lambda x, data: work.F(jnp, x, *data), data, start, work.width, "newton", TOL, 50
         )[0]
 
-    chunk = max(2**14 // work.n**2, 2)
+    chunk, mesh = max(2**14 // work.n**2, 2), jax.sharding.Mesh(jax.devices(), ("batch",))
     setups = {
-        "jit, vmap": lambda *data: jax.vmap(one)(data),
+        PLAIN: lambda *data: jax.vmap(one)(data),
         f"jit, chunks of {chunk}": lambda *data: jax.lax.map(one, data, batch_size=chunk),
     }
+    if mesh.size > 1:
+        name, chunks = setups.popitem()
+        setups[f"{name}, {mesh.size} devices"] = jax.shard_map(
+            chunks, mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"), check_vma=False
+        )
     for name, solve in setups.items():
         yield name, work.count, jax.jit(value_and_gradient(solve) if work.gradient else solve)
 
@@ -47,22 +54,28 @@ def moreau(work):
 
     if not work.symmetric:
         return
-    n, count = work.n, work.count // 8
-    pattern = np.arange(n + 1) * n, np.tile(np.arange(n), n), np.arange(n + 1), np.arange(n)
-    cones = moreau.Cones(so_cone_dims=[work.width] * (n // work.width))
-    for method in ("qdldl", "faer-1t"):
+    n, count, starts = work.n, work.count // 8, range(0, work.n, work.width)
+    direct = [
+        moreau.DirectConeSpec(kind="soc", indices=[*range(i, i + work.width)]) for i in starts
+    ]
+    forms = {
+        "slacks": (n, moreau.Cones(so_cone_dims=[work.width] * len(starts))),
+        "direct cones": (0, moreau.Cones(dir_cones=direct)),
+    }
+    for (form, (m, cones)), method in itertools.product(forms.items(), ("qdldl", "faer-1t")):
+        pattern = np.arange(n + 1) * n, np.tile(np.arange(n), n), np.arange(m + 1), np.arange(m)
         inner = moreau.IPMSettings(direct_solve_method=method)
         settings = moreau.Settings(
             device="cpu", batch_size=count, enable_grad=work.gradient, ipm_settings=inner
         )
-        solver = moreau.CompiledSolver(n, n, *pattern, cones, settings)
+        solver = moreau.CompiledSolver(n, m, *pattern, cones, settings)
 
-        def run(M, q, solver=solver):
-            solver.setup(np.asarray(M).reshape(count, -1), -np.ones((count, n)))
-            x = np.asarray(solver.solve(np.asarray(q), np.zeros((count, n))).x)
+        def run(M, q, solver=solver, m=m):
+            solver.setup(np.asarray(M).reshape(count, -1), -np.ones((count, m)))
+            x = np.asarray(solver.solve(np.asarray(q), np.zeros((count, m))).x)
             return (x, solver.backward(np.ones((count, n)))["dq"]) if work.gradient else x
 
-        yield f"CompiledSolver, {method}", count, run
+        yield f"{form}, {method}", count, run
 
 
 def _loops(work, solve_one):
@@ -78,7 +91,7 @@ def _loops(work, solve_one):
         return solve_one(sp.csc_matrix((M[rows, columns], rows, bounds), M.shape), q, A)
 
     def threads(M, q):
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(cores()) as pool:
             return np.array(list(pool.map(one, np.asarray(M), np.asarray(q))))
 
     count = work.count // 16

@@ -1,6 +1,7 @@
 """Batches of problems beside every peer, in float64 and to a residual of 1e-8.
 
 Run `python benchmarks/speed.py`. It uses JAX's default device, so it runs unchanged on a GPU.
+Under `taskset -c 0` every solver has one core.
 """
 
 import argparse
@@ -12,13 +13,13 @@ import families
 import jax
 import jax.numpy as jnp
 import numpy as np
-from peers import PEERS, value_and_gradient
-from timing import heading, race, row
+from peers import PEERS, PLAIN, value_and_gradient
+from timing import cores, heading, race, row, without_kernels
 
 import sppa_jax as sj
 
 TOL = 1e-8
-OURS = "sppa_jax"
+OURS, DEFAULT, AS_WRITTEN = "sppa_jax", "our default call", "jit, solve_batch"
 
 
 def softened(xp, x, M, q):
@@ -64,46 +65,60 @@ def workloads(scale):
     yield from (work._replace(kind="nonlinear", F=softened) for work in plain)
 
 
-def ours(work, solver=None):
-    cone, options = sj.Cone([work.width] * (work.n // work.width)), {"tol": TOL, "solver": solver}
+def ours(work):
+    cone, options = sj.Cone([work.width] * (work.n // work.width)), {"tol": TOL}
+    first, every = jax.devices()[:1], jax.devices()
 
     def problem(M, q):
         if work.kind == "nonlinear":
             return {"F": lambda x, M, q: work.F(jnp, x, M, q), "args": (M, q)}
         return {"F": sj.Affine(M, q, psd=work.symmetric)}
 
-    def batch(M, q):
-        return sj.solve_batch(cone=cone, **problem(M, q), **options).x
+    def on(devices):
+        def batch(M, q):
+            return sj.solve_batch(cone=cone, **problem(M, q), **options, devices=devices).x
 
-    if work.gradient:
-        yield "jit, solve_batch", work.count, jax.jit(value_and_gradient(batch))
-    else:
-        yield "jit, solve_batch", work.count // (8 if solver else 1), jax.jit(batch)
-    if solver is None and work.kind == "symmetric":
+        return jax.jit(value_and_gradient(batch) if work.gradient else batch)
+
+    yield AS_WRITTEN, work.count, on(first)
+    if len(every) > 1:
+        yield f"{AS_WRITTEN}, {len(every)} devices", work.count, on(every)
+    if work.kind == "symmetric":
         mapped = jax.vmap(lambda M, q: sj.solve(cone=cone, **problem(M, q), **options).x)
         yield "jit, vmap(solve)", work.count, jax.jit(mapped)
 
 
-def entrants(work, peers):
+def entrants(work, peers, more):
     yield OURS, ours(work)
     yield from ((name, PEERS[name](work)) for name in peers)
-    if work.gradient:
-        setup, count, solve = next(ours(work._replace(kind="symmetric")))
-        yield "our value alone", [(setup, count, lambda M, q: [solve(M, q)])]
-    if work.kind == "symmetric" and peers == list(PEERS):
-        for solver in (sj.SPPA(tau=TOL, mu0=TOL), sj.ReSNA(), sj.SNFB()):
-            yield f"our {type(solver).__name__}", ours(work, solver)
+    if work.kind == "symmetric":
+        cone, first = sj.Cone([work.width] * (work.n // work.width)), jax.devices()[:1]
+
+        def default(M, q):
+            return sj.solve_batch(sj.Affine(M, q, psd=True), cone, devices=first)
+
+        yield DEFAULT, [("solve_batch", work.count, default)]
+    if more:
+        setup, count, solve = next(ours(work))
+        yield "ours without kernels", [(setup, count, without_kernels(solve))]
 
 
-def run(work, peers):
+def placed(data, setup):
+    """A set-up on several devices finds the batch split among them already."""
+    split = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch"))
+    return jax.device_put(data, split) if setup.endswith("devices") else data
+
+
+def run(work, peers, more):
     """Print a row for each set-up, and return the microseconds a problem by solver and set-up."""
     M, q = work.draw()
-    field = [(name, *setup) for name, setups in entrants(work, peers) for setup in setups]
+    field = [(name, *setup) for name, setups in entrants(work, peers, more) for setup in setups]
     data = {count: (jnp.asarray(M[:count]), jnp.asarray(q[:count])) for *_, count, _ in field}
-    timings = race([(solve, *data[count]) for *_, count, solve in field])
+    calls = [(solve, *placed(data[count], setup)) for _, setup, count, solve in field]
+    timings = race(calls)
     times = {}
     for (name, setup, count, _), timing in zip(field, timings, strict=True):
-        x = timing.result[0] if work.gradient else timing.result
+        x = timing.result[0] if work.gradient else getattr(timing.result, "x", timing.result)
         worst = families.residuals(work.F, (M[:count], q[:count]), x, work.width).max()
         times.setdefault(name, {})[setup] = micros = 1e6 * timing.seconds / count
         compiling = max(timing.first - timing.seconds, 0)
@@ -112,13 +127,15 @@ def run(work, peers):
 
 
 def summarise(results):
-    heading("Batch", "Kind", "Ours, µs", "Fastest peer, µs", "Ratio", "Ratio to plain vmap")
+    ratios = "Ratio", "Ratio to plain vmap", "Default call"
+    heading("Batch", "Kind", "Ours, µs", "As written, µs", "Fastest peer, µs", *ratios)
     for work, times in results.items():
-        own = times[OURS]["jit, solve_batch"]
+        best, own = min(times[OURS].values()), times[OURS][AS_WRITTEN]
         micros, peer = min((min(times[name].values()), name) for name in times if name in PEERS)
-        plain = times.get("optimistix", {}).get("jit, vmap", np.nan)
-        ratios = (f"{theirs / own:.1f}×" for theirs in (micros, plain))
-        row(work.name, work.kind, f"{own:.3g}", f"{micros:.3g} ({peer})", *ratios)
+        plain = times.get("optimistix", {}).get(PLAIN, np.nan)
+        default = f"{min(times[DEFAULT].values()) / own:.2f}×" if DEFAULT in times else ""
+        figures = f"{best:.3g}", f"{own:.3g}", f"{micros:.3g} ({peer})"
+        row(work.name, work.kind, *figures, f"{micros / best:.1f}×", f"{plain / own:.1f}×", default)
 
 
 def plot(results, path):
@@ -141,15 +158,17 @@ def main():
     parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS))
     parser.add_argument("--kinds", nargs="+", help="symmetric, gradient, nonsymmetric, nonlinear")
     parser.add_argument("--scale", type=int, default=1, help="multiplies the batches, for a GPU")
+    parser.add_argument("--without-kernels", action="store_true", help="time that as well")
     parser.add_argument("--plot", metavar="FILE.png")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", cores())
     warnings.simplefilter("ignore")  # a failure shows in the residual
 
     print(f"JAX {jax.__version__} on {jax.devices()}")
     heading("Batch", "Kind", "Solver", "Set-up", "µs a problem", "Worst residual", "Compile, s")
     chosen = [w for w in workloads(options.scale) if not options.kinds or w.kind in options.kinds]
-    results = {work: run(work, options.peers) for work in chosen}
+    results = {work: run(work, options.peers, options.without_kernels) for work in chosen}
     summarise(results)
     if options.plot:
         plot(results, options.plot)

@@ -1,7 +1,9 @@
 """Timing a call apart from its compilation, and printing a table."""
 
+import os
 import time
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 
@@ -31,6 +33,15 @@ def race(calls, rounds=8):
 def _once(run, *args):
     start = time.perf_counter()
     return jax.block_until_ready(run(*args)), time.perf_counter() - start
+
+
+def cores():
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def without_kernels(run):
+    """`run`, whose first call compiles it without the kernels."""
+    return mock.patch.dict(os.environ, SPPA_JAX_KERNELS="0")(lambda *args: run(*args))
 
 
 def row(*cells):

@@ -1,0 +1,191 @@
+"""The compiled kernels beside NumPy and the judge. `.ci/kernels` runs these under sanitizers too."""
+
+import functools
+
+import families
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scaled_families as scaled
+from jax import jit, vmap
+from tools import close, project
+
+import sppa_jax as sj
+from sppa_jax._core.judge import Evidence
+from sppa_jax._core.tolerances import rounding
+from sppa_jax._kernels import calls, library
+from sppa_jax._linear import System
+from sppa_jax._linear.dense import Dense
+from sppa_jax._solve import by_kernel, prepare
+
+
+@pytest.fixture(autouse=True)
+def _needs_kernels():
+    if not library():
+        pytest.skip(f"no kernels: {library().reason}")
+
+
+precisions = pytest.mark.parametrize("dtype", ["f8", "f4"])
+TOL = {"f8": 1e-9, "f4": 2e-3}
+# Sizes on both sides of a tile, a register, a panel, and the change from lanes to lone problems.
+SHAPES = [(1, 1), (2, 35), (5, 3), (13, 17), (33, 19), (70, 1), (97, 9), (150, 2)]
+
+
+@precisions
+@pytest.mark.parametrize("definite", [True, False])
+@pytest.mark.parametrize(("n", "count"), SHAPES)
+def test_factors_solve_for_several_columns(n, count, definite, dtype):
+    rng = np.random.default_rng(n)
+    A = families.gram(rng, count, n, n) + np.eye(n)
+    A = A if definite else np.stack([a[rng.permutation(n)] for a in A])
+    b = rng.normal(size=(count, 3, n))
+
+    def solve(A, b):
+        factors = calls.factorise(A, definite)
+        return vmap(lambda column: calls.substitute(factors, column, definite))(b)
+
+    close(jit(vmap(solve))(A.astype(dtype), b.astype(dtype)), np.linalg.solve(A, b.mT).mT, TOL[dtype])
+
+
+def mixed(n):
+    """A set of this size with every kind of block."""
+    free, nonneg, small = min(n // 5, 3), min(n // 4, 6), [2, 3, 1][: n // 4]
+    return sj.Cone([*small, n - free - nonneg - sum(small)], free=free, nonneg=nonneg)
+
+
+@precisions
+@pytest.mark.parametrize(("n", "count"), SHAPES[1:-1])
+def test_newton_systems_by_every_method(n, count, dtype):
+    rng, geometry = np.random.default_rng(n), mixed(n)._geometry(dtype)
+    J = families.gram(rng, count, n, n) + np.eye(n)
+    J[1::3] -= 3 * np.eye(n) * (np.arange(n) == 0) * J[1::3, :1, :1]  # Cholesky may break down
+    z, b = rng.normal(size=(2, count, n)).astype(dtype)
+    unit = (2.0 ** rng.integers(-9, 9, geometry.blocks.count))[geometry.blocks.owner].astype(dtype)
+
+    def solve(J, z, b):
+        D, E = geometry.derivative(z, 0 * z, jnp.asarray(0.3, dtype))
+        system, dense = System(E, D, unit, careful=False), Dense(J / np.outer(unit, unit))
+        found = [dense._by_kernel(system, b, method)[0] for method in calls.Method]
+        return jnp.stack(found), E.dense(), D.dense()
+
+    found, E, D = map(np.asarray, jit(vmap(solve))(J.astype(dtype), z, b))
+    for method, x in zip(calls.Method, found.swapaxes(0, 1), strict=True):
+        A = E + D @ J
+        A = A.mT if method == calls.Method.EQUILIBRATED_TRANSPOSED else A
+        close(np.einsum("bij,bj->bi", A, x), b, TOL[dtype] * max(np.abs(x).max(), 1))
+
+
+@functools.cache
+def runner(cone, psd, tol=None, axis=0):
+    def one(M, q, x0):
+        return by_kernel(prepare(sj.Affine(M, q, psd=psd), cone, x0, (), tol=tol))
+
+    run = jit(vmap(one, (axis, 0, 0)))
+    return lambda M, q, x0=None: jax.device_get(run(M, q, np.zeros_like(q) if x0 is None else x0))
+
+
+@functools.cache
+def judge(cone):
+    @jit
+    @vmap
+    def verdict(M, q, x):
+        problem = prepare(sj.Affine(M, q), cone, x, ()).problem
+        evidence = Evidence(problem, problem.at(problem.geometry.project(x)))
+        error = evidence.backward_error()
+        # Two orders of operations may differ by one rounding, and the driver allows for far more.
+        return evidence.is_sound(error, True) & (error <= 2 * rounding(x)), evidence.is_degenerate()
+
+    return verdict
+
+
+def accepted_only_if_judged(cone, M, q, psd=False):
+    found = runner(cone, psd)(M, q)
+    sound, degenerate = map(np.asarray, judge(cone)(M, q, found.x))
+    assert sound[found.success].all()
+    assert np.mean((degenerate != found.degenerate) & found.success) <= 0.02
+    return found
+
+
+def planted(cone, count, psd, dtype, seed=0):
+    rng, n = np.random.default_rng(seed), cone.size
+    M = families.gram(rng, count, n, n) + np.eye(n) + (not psd) * families.skew(rng, count, n)
+    z = rng.normal(size=(count, n))
+    x = np.stack([project(cone, each) for each in z])
+    return M.astype(dtype), (x - z - np.einsum("bij,bj->bi", M, x)).astype(dtype), x
+
+
+@precisions
+@pytest.mark.parametrize("psd", [True, False])
+@pytest.mark.parametrize(("n", "count"), SHAPES)
+def test_planted_solutions_are_found(n, count, psd, dtype):
+    cone = mixed(n)
+    M, q, x = planted(cone, count, psd, dtype)
+    found = runner(cone, psd)(M, q)
+    assert found.success.all() and found.steps.max() <= 10
+    close(found.x, x, 100 * np.finfo(dtype).eps)
+    close(found.y, np.einsum("bij,bj->bi", M, x) + q, 1000 * np.finfo(dtype).eps)
+    if dtype == "f4":
+        error = np.abs(found.x - x) / np.where(x == 0, 1, np.abs(x))
+        assert np.all(found.x_error >= error.max(1) / 10)
+
+
+def test_a_tolerance_a_shared_matrix_and_a_warm_start():
+    cone = mixed(13)
+    M, q, _ = planted(cone, 21, False, "f8")
+    run = runner(cone, False, 1e-7, None)
+    cold = run(M[0], q)
+    y = cold.x @ M[0].T + q
+    residual = np.abs(cold.x - [project(cone, z) for z in cold.x - y]).max(1)
+    assert cold.success.all() and np.all(residual <= cold.residual + 1e-14) and residual.max() < 1e-7
+    assert not run(M[0], q, cold.x).steps.any()
+    assert run(M[0], 1.01 * q, cold.x).steps.mean() < 0.6 * cold.steps.mean()
+
+
+@functools.cache
+def affine_families():
+    return {each.name: each for each in families.families(203) if each.F is families.affine}
+
+
+@precisions
+def test_it_accepts_nothing_that_the_judge_refuses(dtype):
+    for name, family in affine_families().items():
+        M, q = (part.astype(dtype) for part in family.data)
+        cone = sj.Cone([family.width] * (q.shape[1] // family.width))
+        for psd in (False, True):  # a promise that most of the families break
+            found = accepted_only_if_judged(cone, M, q, psd)
+            assert not (family.kind == "infeasible" and found.success.any()), name
+            assert name != "Full rank" or found.success.mean() > 0.97
+            assert not (name == "Skew" and psd and found.success.any())
+
+
+@precisions
+@pytest.mark.parametrize("draw", [scaled.draw_stiff_rows, scaled.draw_stiff_edge])
+def test_stiff_rows_hide_no_error(draw, dtype):
+    (M, q, _), x, _ = draw(np.random.default_rng(0), 1001, dtype == "f4")
+    found = accepted_only_if_judged(sj.Cone([3]), M.astype(dtype), q.astype(dtype))
+    error = (np.abs(found.x - x) / np.abs(x).max(1, keepdims=True)).max(1)[found.success]
+    assert len(error) > 200 and error.max() < TOL[dtype]
+    assert np.all(found.x_error[found.success] >= error / 10)
+
+
+@precisions
+@pytest.mark.parametrize("psd", [True, False])
+def test_extreme_and_broken_members_are_left_alone_and_touch_no_other(psd, dtype):
+    cone, info, rng = mixed(13), np.finfo(dtype), np.random.default_rng(0)
+    M, q, x = planted(cone, 601, psd, dtype)
+    clean = runner(cone, psd)(M, q)
+    odd = np.arange(1, len(q), 2)
+    powers = 2.0 ** rng.integers(info.minexp // 2, info.maxexp // 2, (2, len(odd)))
+    with np.errstate(all="ignore"):
+        M[odd] *= (powers[0] ** 2)[:, None, None]
+        q[odd] *= (powers[0] * powers[1])[:, None]
+    for k, value in enumerate([np.nan, np.inf, -np.inf] * 13):
+        M[odd[k], k % 13, 2 * k % 13] = q[odd[-1 - k], k % 13] = value
+    found = accepted_only_if_judged(cone, M, q, psd)
+    np.testing.assert_array_equal(found.x[::2], clean.x[::2])
+    assert not found.success[odd[:39]].any() and not found.success[odd[-39:]].any()
+    for each in (found, runner(cone, psd, float(info.tiny))(M, q)):
+        kept = each.success[odd]
+        close((each.x[odd] * (powers[0] / powers[1])[:, None])[kept], x[odd][kept], TOL[dtype])
+    assert found.success[odd].any()
