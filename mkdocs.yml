@@ -12,6 +12,7 @@ nav:
   - Derivatives: derivatives.md
   - Layers: layers.md
   - Batches and devices: batches.md
+  - Kernels and the first call: kernels.md
   - Large problems: large.md
   - Frictional contact: contact.md
   - Cone programs: conic.md

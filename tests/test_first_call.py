@@ -108,7 +108,8 @@ def test_the_command_line_keeps_its_programs_if_it_can(tmp_path):
         assert (done.returncode, done.stderr) == (0, "")
 
     run(tmp_path)
-    assert (entries := list((tmp_path / "sppa-jax").iterdir()))
+    entries = list((tmp_path / "sppa-jax").iterdir())
+    assert entries
     entries[0].write_bytes(b"damaged")
     run(tmp_path)
     run(entries[0])

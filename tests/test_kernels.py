@@ -1,4 +1,4 @@
-"""The compiled kernels beside NumPy and the judge. `.ci/kernels` runs these under sanitizers too."""
+"""The compiled kernels beside NumPy and the judge. `.ci/kernels` runs them under sanitizers."""
 
 import functools
 
@@ -45,7 +45,9 @@ def test_factors_solve_for_several_columns(n, count, definite, dtype):
         factors = calls.factorise(A, definite)
         return vmap(lambda column: calls.substitute(factors, column, definite))(b)
 
-    close(jit(vmap(solve))(A.astype(dtype), b.astype(dtype)), np.linalg.solve(A, b.mT).mT, TOL[dtype])
+    close(
+        jit(vmap(solve))(A.astype(dtype), b.astype(dtype)), np.linalg.solve(A, b.mT).mT, TOL[dtype]
+    )
 
 
 def mixed(n):
@@ -137,7 +139,9 @@ def test_a_tolerance_a_shared_matrix_and_a_warm_start():
     cold = run(M[0], q)
     y = cold.x @ M[0].T + q
     residual = np.abs(cold.x - [project(cone, z) for z in cold.x - y]).max(1)
-    assert cold.success.all() and np.all(residual <= cold.residual + 1e-14) and residual.max() < 1e-7
+    assert (
+        cold.success.all() and np.all(residual <= cold.residual + 1e-14) and residual.max() < 1e-7
+    )
     assert not run(M[0], q, cold.x).steps.any()
     assert run(M[0], 1.01 * q, cold.x).steps.mean() < 0.6 * cold.steps.mean()
 
