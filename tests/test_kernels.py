@@ -143,7 +143,7 @@ def test_a_tolerance_a_shared_matrix_and_a_warm_start():
         cold.success.all() and np.all(residual <= cold.residual + 1e-14) and residual.max() < 1e-7
     )
     assert not run(M[0], q, cold.x).steps.any()
-    assert run(M[0], 1.01 * q, cold.x).steps.mean() < 0.6 * cold.steps.mean()
+    assert run(M[0], 1.01 * q, cold.x).steps.max() == 2 < cold.steps.min()
 
 
 @functools.cache
