@@ -14,6 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from timing import cores
 
+from sppa_jax._lanes.capacity import lapack_lanes
+
 TOL = 1e-9
 PLAIN = "jit, vmap"
 
@@ -35,18 +37,32 @@ def optimistix(work):
             lambda x, data: work.F(jnp, x, *data), data, start, work.width, "newton", TOL, 50
         )[0]
 
-    chunk, mesh = max(2**14 // work.n**2, 2), jax.sharding.Mesh(jax.devices(), ("batch",))
-    setups = {
-        PLAIN: lambda *data: jax.vmap(one)(data),
-        f"jit, chunks of {chunk}": lambda *data: jax.lax.map(one, data, batch_size=chunk),
-    }
-    if mesh.size > 1:
-        name, chunks = setups.popitem()
-        setups[f"{name}, {mesh.size} devices"] = jax.shard_map(
-            chunks, mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"), check_vma=False
-        )
-    for name, solve in setups.items():
-        yield name, work.count, jax.jit(value_and_gradient(solve) if work.gradient else solve)
+    def compiled(solve):
+        return jax.jit(value_and_gradient(solve) if work.gradient else solve)
+
+    def chunks(size):
+        return compiled(lambda *data: jax.lax.map(one, data, batch_size=size))
+
+    cached, unsplit = max(2**14 // work.n**2, 2), lapack_lanes(work.n)
+    yield PLAIN, work.count, compiled(lambda *data: jax.vmap(one)(data))
+    yield f"jit, chunks of {cached}", work.count, chunks(cached)
+    if (devices := jax.device_count()) > 1:
+        name = f"jit, chunks of {unsplit}, {devices} devices"
+        yield name, work.count, on_each_device(chunks(unsplit))
+
+
+def on_each_device(solve):
+    """A call for each shard of the data, all at once. lineax does not run in a `shard_map`."""
+
+    def run(M, q):
+        def join(*parts):
+            shape = len(q), *parts[0].shape[1:]
+            return jax.make_array_from_single_device_arrays(shape, q.sharding, list(parts))
+
+        shards = zip(M.addressable_shards, q.addressable_shards, strict=True)
+        return jax.tree.map(join, *[solve(M.data, q.data) for M, q in shards])
+
+    return run
 
 
 def moreau(work):

@@ -97,7 +97,7 @@ def entrants(work, peers, more):
         def default(M, q):
             return sj.solve_batch(sj.Affine(M, q, psd=True), cone, devices=first)
 
-        yield DEFAULT, [("solve_batch", work.count, default)]
+        yield DEFAULT, [(AS_WRITTEN, work.count, jax.jit(default)), ("no jit", work.count, default)]
     if more:
         setup, count, solve = next(ours(work))
         yield "ours without kernels", [(setup, count, without_kernels(solve))]
@@ -127,13 +127,13 @@ def run(work, peers, more):
 
 
 def summarise(results):
-    ratios = "Ratio", "Ratio to plain vmap", "Default call"
+    ratios = "Ratio", "Ratio to plain vmap", "Default call, with and without jit"
     heading("Batch", "Kind", "Ours, µs", "As written, µs", "Fastest peer, µs", *ratios)
     for work, times in results.items():
         best, own = min(times[OURS].values()), times[OURS][AS_WRITTEN]
         micros, peer = min((min(times[name].values()), name) for name in times if name in PEERS)
         plain = times.get("optimistix", {}).get(PLAIN, np.nan)
-        default = f"{min(times[DEFAULT].values()) / own:.2f}×" if DEFAULT in times else ""
+        default = ", ".join(f"{each / own:.2f}×" for each in times.get(DEFAULT, {}).values())
         figures = f"{best:.3g}", f"{own:.3g}", f"{micros:.3g} ({peer})"
         row(work.name, work.kind, *figures, f"{micros / best:.1f}×", f"{plain / own:.1f}×", default)
 

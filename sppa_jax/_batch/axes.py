@@ -101,7 +101,7 @@ def _batch_first(value: Any, axis: int) -> Any:
             f"An input of shape {value.shape} has no axis {axis} to batch. Every array in `args` "
             "is batched by default: close over a shared one, or mark it None in `in_axes`."
         )
-    return jnp.moveaxis(value, axis, 0)
+    return jnp.moveaxis(value, axis, 0) if axis else value  # outside `jit`, that would copy
 
 
 def _sparse_member(batch: BCOO, data: Array, indices: Array | None) -> BCOO:

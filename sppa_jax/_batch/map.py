@@ -1,6 +1,7 @@
 """Many problems at once: `map_batch` runs any function over a batch, and `solve_batch` a solve."""
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -87,12 +88,14 @@ def solve_batch(
         request = prepare(*rebuild(own), **options)
         return by_kernel(request) if request.suits_kernel else None
 
-    run = functools.partial(map_batch, xs=batched, chunk_size=chunk_size, devices=devices)
+    run = functools.partial(map_batch, xs=batched, devices=devices)
     solution = None
     if isinstance(F, Affine) and progress is False and is_eager((F, cone, x0, options)):
-        solution = run(quick)
+        # The kernel needs no working memory, and a chunk would be a copy.
+        solution = run(quick, chunk_size=sys.maxsize if chunk_size is None else chunk_size)
         solution = solution and unless_failed(solution)
-    solution = run(member, progress=progress) if solution is None else solution
+    if solution is None:
+        solution = run(member, chunk_size=chunk_size, progress=progress)
     return report(solution, solution.status, check_flag("throw", throw))
 
 
