@@ -60,12 +60,15 @@ def sizes():
     """Time over n³ + 40n², the work of a step, shows any cliff between the usual sizes."""
     rng = np.random.default_rng(0)
     mixed = sj.Cone([2, 3, 5, 4, 9], free=3, nonneg=6)
-    for cone in [*(sj.Cone([n]) for n in (5, 8, 13, 32, 50, 72, 73, 128, 200)), mixed]:
+    cones, calls = [*(sj.Cone([n]) for n in (5, 8, 13, 32, 50, 72, 73, 128, 200)), mixed], []
+    for cone in cones:
         n = cone.size
         count = 2**22 // n**2
         M, q = families.gram(rng, count, n, n) + 0.1 * np.eye(n), rng.normal(size=(count, n))
         run = jax.jit(lambda M, q, c=cone: sj.solve_batch(sj.Affine(M, q, psd=True), c, tol=1e-8).x)
-        micros = 1e6 * measure(run, jnp.asarray(M), jnp.asarray(q)).seconds / count
+        calls.append((run, jnp.asarray(M), jnp.asarray(q)))
+    for cone, timing in zip(cones, race(calls, 30), strict=True):
+        n, micros = cone.size, 1e6 * timing.seconds / len(timing.result)
         row(cone, f"{micros:.3g} µs a problem", f"{1e3 * micros / (n**3 + 40 * n**2):.2f} ns")
 
 

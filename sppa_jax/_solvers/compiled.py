@@ -32,7 +32,7 @@ from .._sets import geometry
 from .._solution import Solution, Status
 from . import restarts, shifted
 
-_LARGEST = 2500  # beyond this, LAPACK's threads are worth more than the kernel's savings
+_LARGEST = 1000  # beyond this, LAPACK's threads are worth more than the kernel's savings
 
 
 def suits(solver: Solver, problem: Problem, x0: Vector) -> bool:

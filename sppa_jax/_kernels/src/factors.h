@@ -135,15 +135,16 @@ class Factors {
   template <bool symmetric>
   void subtract(Range rows, Range columns, Range depth) {
     for (int k = depth.start; k < depth.stop; k += kDepth)
-      subtract_strips<symmetric, kTilePacks>(rows, columns.start / kPack<V> * kPack<V>, columns.stop,
-                                             {k, std::min(k + kDepth, depth.stop)});
+      subtract_strips<symmetric, kTilePacks>(rows, columns.start / kPack<V> * kPack<V>,
+                                             columns.stop, {k, std::min(k + kDepth, depth.stop)});
   }
 
   template <bool symmetric, int packs>
   void subtract_strips(Range rows, int j, int stop, Range depth) {
     for (; j + (packs - 1) * kPack<V> < stop; j += packs * kPack<V>) {
       const int last = symmetric ? std::min(rows.stop, j + packs * kPack<V>) : rows.stop;
-      for (int i = rows.start; i < last; i += kTileRows) subtract_tile<symmetric, packs>(i, j, depth);
+      for (int i = rows.start; i < last; i += kTileRows)
+        subtract_tile<symmetric, packs>(i, j, depth);
     }
     if constexpr (packs > 1) subtract_strips<symmetric, packs - 1>(rows, j, stop, depth);
   }
@@ -156,7 +157,8 @@ class Factors {
     for (int k = depth.start; k < depth.stop; k++)
       UNROLLED for (int r = 0; r < kTileRows; r++) {
         const V factor = symmetric ? a[k][i + r] : a[i + r][k];
-        UNROLLED for (int c = 0; c < packs; c++) sums[r][c] -= factor * read(a[k] + j + c * kPack<V>);
+        UNROLLED for (int c = 0; c < packs; c++)
+          sums[r][c] -= factor * read(a[k] + j + c * kPack<V>);
       }
     UNROLLED for (int r = 0; r < kTileRows; r++)
       UNROLLED for (int c = 0; c < packs; c++) write(a[i + r] + j + c * kPack<V>, sums[r][c]);

@@ -123,7 +123,8 @@ struct Factorise {
   const FactorArguments& arguments;
   Factors<V> factors;
 
-  explicit Factorise(const FactorArguments& arguments) : arguments(arguments), factors(arguments.n) {}
+  explicit Factorise(const FactorArguments& arguments)
+      : arguments(arguments), factors(arguments.n) {}
 
   void operator()(Group<V> group) {
     const auto& [matrix, unused, result, n, definite] = arguments;
@@ -142,7 +143,8 @@ ffi::Error factorise(ffi::ThreadPool threads, ffi::AnyBuffer matrix,
   const int64_t n = matrix.dimensions().back();
   const FactorArguments arguments{{matrix, n * n}, {matrix, 0}, *factors, int(n), definite};
   const int64_t count = members(matrix, n * n);
-  return Batch{threads, matrix.element_type(), count, int(n), n * n * n / 3.0}.run<Factorise>(arguments);
+  const double work = n * n * n / 3.0;
+  return Batch{threads, matrix.element_type(), count, int(n), work}.run<Factorise>(arguments);
 }
 
 // Moving factors into lanes would cost more than a solve, so it reads them where they are.
