@@ -101,7 +101,8 @@ class Solution(Result):
         success: Whether `status` is `Status.SOLVED`.
         residual: The largest ‖x − project(x − y)‖ over the blocks.
         steps: The number of Newton steps.
-        degenerate: Whether the solution is not strictly complementary, and so lies at a kink.
+        degenerate: Whether the solution is not strictly complementary, and so lies at a kink,
+            or is so ill-conditioned that the dtype cannot resolve its derivative.
         history: With `history=True`, the residual after 0, 1, … steps, then NaN; otherwise None.
         certificate: For an `Affine` F, a direction d that proves `Status.INFEASIBLE`, and zero
             under any other status: d is in K, −Mᵀd is in K*, and qᵀd < 0. None for any other F.

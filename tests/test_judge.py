@@ -85,7 +85,7 @@ def test_the_forward_error_counts_only_what_is_unique():
     @jit
     def estimate(M, x):
         F = sj.Affine(M, -M @ np.ones(2))
-        return Evidence(*posed(F, sj.Cone(free=2), x)).forward_error()
+        return Evidence(*posed(F, sj.Cone(free=2), x)).forward_error()[0]
 
     x = np.array([1.001, 0.999])
     assert 5e-4 < estimate(np.array([[1, 1], [1, 1 + 1e-9]]), x) < 2e-3

@@ -221,3 +221,16 @@ def test_a_multiple_root_at_zero():
     found = jit(lambda: sj.solve(lambda x: x**3 - np.array([0, 1]), sj.Cone(free=2), [1.0, 2]))()
     assert found.success
     close(found.x, [0, 1], 1e-12)
+
+
+@pytest.mark.slow
+def test_a_far_origin_excuses_no_error_in_the_objective():
+    """One of these nearly has two solutions, so that its active set is slow to show."""
+    found = scaled.judge(scaled.KINDS["Rectangles far from the origin"], "float64", 1000)
+    assert found.right.all() and found.error.max() < 1e-5
+
+
+@pytest.mark.slow
+def test_a_derivative_that_float32_cannot_resolve_is_flagged():
+    """In one of these the limit on risk barely holds, so that its system is nearly singular."""
+    assert scaled.judge(scaled.KINDS["Portfolios"], "float32", 1000).right.all()

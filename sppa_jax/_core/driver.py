@@ -19,7 +19,7 @@ from .._linear import batch_limit
 from .._solution import Solution, Status
 from .certificate import certify
 from .finish import Answer, Finishing, finish
-from .judge import Evidence
+from .judge import UNRESOLVED, Evidence
 from .method import RUNNING, Schedule, Solver
 from .problem import Iterate, Problem, ScaledProblem, Scaling
 from .tolerances import rounding, tolerances
@@ -101,12 +101,13 @@ def drive(solver: Solver, problem: Problem, x0: Vector, max_steps: int, history:
 
 def _assess(member: tuple[Problem, Iterate, Scaling | None], _: Any) -> tuple[Array, Array]:
     problem, evidence = member[0], Evidence(*member)
-    at_kink = evidence.is_degenerate()
+    at_kink, (x_error, in_units) = evidence.is_degenerate(), evidence.forward_error()
+    at_kink |= _is_judged(problem) & (in_units > UNRESOLVED)
     if _is_judged(problem) and problem.F._constant_offset:
         # On the right active set, Newton's method would have reached rounding.
         unsettled = evidence.backward_error() > _UNSETTLED * rounding(member[1].x)
         at_kink |= unsettled & ~jnp.all(problem.geometry.free)
-    return at_kink, evidence.forward_error()
+    return at_kink, x_error
 
 
 def _is_judged(problem: Problem) -> bool:

@@ -39,10 +39,15 @@ def errors(problem: ScaledProblem) -> Errors:
     if (program := F._own_error(problem, of_y * floor)) is not None:
         own, share = program
         # The rounding of those terms counts as error in the objective.
-        own = jnp.maximum(own, (gap + epsilon(x) * gross) / (net + share * FLOOR**-2))
+        own = jnp.maximum(own, (gap + epsilon(x) * gross) / (net + share * _least_objective(x)))
         own /= own_slack(x)
     value = jnp.minimum(gross, _CANCELLATION * (net + share * FLOOR**-2))
     return Errors(jnp.max(infeasibility), own, gap / (share + value))
+
+
+def _least_objective(like: Array) -> float:
+    """The size below which an objective counts as zero, in units of FLOOR²·‖b‖·‖c‖."""
+    return FLOOR**-2 if like.dtype == jnp.float32 else 1
 
 
 def own_slack(like: Array) -> int:

@@ -23,6 +23,8 @@ from .tolerances import rounding, tolerances
 _FLOOR = 1e-3  # a row whose terms vanish is measured by this share of those it is coupled to
 _HOPS = 16  # through so many couplings at most
 NEAR_ZERO = 1e-2  # an entry near zero is measured by this share of its unit
+# A correction of so many units shows a singular value that the derivative may take for zero.
+UNRESOLVED = 3e-3
 _BISECTIONS = 64  # enough to find any float
 
 
@@ -90,8 +92,8 @@ class Evidence:
         sizes = jnp.where(x > zero * units, x, NEAR_ZERO * units)
         return jnp.max(jnp.where(sizes > 0, jnp.abs(dx) / sizes, 0))
 
-    def forward_error(self) -> Scalar:
-        """The Newton correction for the residual and for rounding, where x is unique.
+    def forward_error(self) -> tuple[Scalar, Scalar]:
+        """The Newton correction for the residual and rounding, over |x| and over the units.
 
         With A the system and A′ the regularised one, A′⁻¹A is I on the directions that A
         determines and 0 on its null space. Two products with it remove what is not unique.
@@ -100,19 +102,19 @@ class Evidence:
         jacobian, system = self.regularised(newton, units, least_shift(units))
         solve = jacobian.factorise(system)
 
-        def correction(signs: Vector) -> Scalar:
+        def correction(signs: Vector) -> tuple[Scalar, Scalar]:
             def refine(_: int, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
                 dx = solve(carry[1])
                 return dx, newton.system.mv(problem.jacobian.mv, dx)
 
             rhs = newton.phi + epsilon(units) * newton.system.B.mv(signs * self.terms)
-            return self.relative(
-                lax.fori_loop(0, 3, refine, (rhs, rhs))[0], units, epsilon(units) ** 0.5
-            )
+            dx = lax.fori_loop(0, 3, refine, (rhs, rhs))[0]
+            in_units = jnp.max(jnp.abs(dx) * _reciprocal(units))
+            return self.relative(dx, units, epsilon(units) ** 0.5), in_units
 
         signs = np.random.default_rng(0).choice(np.array([-1, 1], units.dtype), (3, len(units)))
-        error = jnp.max(jax.vmap(correction)(jnp.asarray(signs))) + epsilon(units)
-        return jnp.where(jnp.isnan(error), jnp.inf, error)
+        error, in_units = map(jnp.max, jax.vmap(correction)(jnp.asarray(signs)))
+        return jnp.where(jnp.isnan(error), jnp.inf, error + epsilon(units)), in_units
 
     def is_degenerate(self) -> Bool[Array, ""]:
         """Whether x is at a kink, as far as its residual and rounding can tell."""

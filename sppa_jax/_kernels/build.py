@@ -32,7 +32,7 @@ _LINKING = "-shared -fPIC -fvisibility-inlines-hidden -pthread"
 
 def fingerprint() -> str:
     """Of the sources, by which the libraries of an editable install are known to be stale."""
-    contents = (path.read_bytes() for path in sorted(SOURCES.iterdir()))
+    contents = (path.read_bytes() for path in sorted(SOURCES.glob("*.[ch]*")))
     return hashlib.sha256(b"".join(contents)).hexdigest()
 
 

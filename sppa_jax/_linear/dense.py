@@ -53,7 +53,10 @@ class Dense(Jacobian):
         def compiled(member: tuple[Dense, System], rhs: Vector) -> Vector:
             return Dense._by_kernel(*member, rhs, method)[0]
 
-        return self._either(compiled, lambda member, b: Dense._solve(*member, b), system, rhs)
+        def plain(member: tuple[Dense, System], rhs: Vector) -> Vector:
+            return Dense._solve(*member, rhs)
+
+        return self._either(compiled, plain, system, rhs)
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
         method = Method.EQUILIBRATED_TRANSPOSED if transpose else Method.EQUILIBRATED

@@ -49,8 +49,9 @@ class Factors:
             limit = Limit(cpu=lapack_lanes(n, cholesky=definite))
             return in_chunks(lanes, functools.partial(by_library, lanes.cpu), limit)
 
-        like = (jax.ShapeDtypeStruct(s, matrix.dtype) for s in [(n + (not definite), n), (n,)])
-        self._packed, self.pivots = stage(schedule, tuple(like), matrix)
+        shapes = (n + (not definite), n), (n,)
+        like: Any = tuple(jax.ShapeDtypeStruct(shape, matrix.dtype) for shape in shapes)
+        self._packed, self.pivots = stage(schedule, like, matrix)
 
     def solve(self, rhs: Vector) -> Vector:
         definite, n = self.definite, len(rhs)

@@ -1,7 +1,7 @@
 """The default solver's first attempt as a compiled kernel, for a dense `Affine` over a `Cone`.
 
 The kernel solves and judges the easy members of a batch. The driver takes every other from its
-start, so that it ends as it would without the kernel.
+start, as it would without the kernel.
 """
 
 from typing import Any
@@ -32,6 +32,8 @@ from .._sets import geometry
 from .._solution import Solution, Status
 from . import restarts, shifted
 
+_Member = tuple[Solver, Problem, Vector]
+
 _LARGEST = 1000  # beyond this, LAPACK's threads are worth more than the kernel's savings
 
 
@@ -61,10 +63,10 @@ def attempt(
                 lambda read, part: part if read else jnp.zeros_like(part), lanes.read, solution
             )
 
-        def by_driver(member: Any, _: Any) -> Solution:
+        def by_driver(member: _Member, _: Any) -> Solution:
             return Traced(lambda: only_read(drive(*member, max_steps, False)))()
 
-        def by_kernel(member: Any, _: Any) -> tuple[Array, Solution]:
+        def by_kernel(member: _Member, _: Any) -> tuple[Array, Solution]:
             assess = bool(lanes.read.degenerate or lanes.read.x_error)
             solution = _by_kernel(*member[1:], max_steps, assess)
             return ~solution.success, only_read(solution)
@@ -117,4 +119,5 @@ def _settings(like: Array) -> dict[str, float]:
         "far": scaled.FAR,
         "cancelled": finish.CANCELLED,
         "near_zero": judge.NEAR_ZERO,
+        "unresolved": judge.UNRESOLVED,
     }

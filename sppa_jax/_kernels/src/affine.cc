@@ -8,7 +8,7 @@ XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
     sppa::Settings, SETTING(smoothing), SETTING(extra_blocks), SETTING(proximal),
     SETTING(least_shift), SETTING(resting), SETTING(slack), SETTING(decay), SETTING(tie),
     SETTING(gain), SETTING(patience), SETTING(review), SETTING(rounding), SETTING(visible),
-    SETTING(kink), SETTING(far), SETTING(cancelled), SETTING(near_zero));
+    SETTING(kink), SETTING(far), SETTING(cancelled), SETTING(near_zero), SETTING(unresolved));
 
 namespace sppa {
 namespace {
@@ -51,7 +51,10 @@ class Solve {
       solved &= judge_.resolves(tol);
       if (error) *error = judge_.forward_error();
     }
-    if (given_.assess) figures[kDegenerate] = judge_.is_degenerate(solved) ? V{} + 1 : V{};
+    if (given_.assess) {
+      const Mask<V> unresolved = judged ? judge_.unresolved : Mask<V>{};
+      figures[kDegenerate] = judge_.is_degenerate(solved) | unresolved ? V{} + 1 : V{};
+    }
     figures[kSolved] = solved & problem_.keeps_promise() ? V{} + 1 : V{};
     figures[kSteps] = attempt_.steps;
     figures[kResidual] = problem_.residual();

@@ -9,6 +9,8 @@ namespace sppa {
 template <class V>
 class Judge {
  public:
+  Mask<V> unresolved{};  // whether the last forward error was large beside the units
+
   explicit Judge(Problem<V>& problem)
       : p_(problem), s_(problem.settings), n_(problem.n), terms_(n_), inverse_terms_(n_),
         units_(n_), dx_(n_), spare_(n_), signs_(kProbes * n_), shifts_(problem.blocks.size()) {
@@ -217,6 +219,7 @@ class Judge {
   V forward_error(Mask<V> stepping) {
     V worst{};
     V* dx = spare_;
+    unresolved = Mask<V>{};
     for (int probe = 0; probe < kProbes; probe++) {
       for (int i = 0; i < n_; i++)
         dx[i] = kEps<V> * signs_[probe * n_ + i] * terms_[i] * p_.system.unit[i];
@@ -229,6 +232,7 @@ class Judge {
         const V size = x > std::sqrt(kEps<V>) * unit ? x : T(s_.near_zero) * unit;
         const V error = abs(dx[i]) * reciprocal(size);
         worst = error >= 0 ? max(worst, error) : splat<V>(kInf<V>);
+        unresolved |= (unit > 0) & (abs(dx[i]) > T(s_.unresolved) * unit);
       }
     }
     return worst + kEps<V>;

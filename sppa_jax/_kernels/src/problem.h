@@ -11,7 +11,7 @@ struct Settings {
   double smoothing, extra_blocks, proximal, least_shift, resting;  // of a step
   double slack, decay, tie, gain, patience;                        // of the search and progress
   double review, rounding, visible, kink, far;                     // of the judge
-  double cancelled, near_zero;                                     // of finishing
+  double cancelled, near_zero, unresolved;                         // of finishing
 };
 
 template <class V>
@@ -72,7 +72,8 @@ class Problem {
     scaled.set(b, x, scale[b.index], y, system.unit[b.head] * weight);
   }
 
-  // The largest norm of a block of the natural map, in the caller's units.
+  // The largest norm of a block of the natural map, in the caller's units. `max` may drop a NaN,
+  // which `Judge::is_in_range` then finds.
   V residual() {
     V worst{};
     for (Block b : blocks) {

@@ -144,7 +144,8 @@ class _Solver:
         self._qdldl: Any = qdldl.Solver(
             sp.csc_array((values, upper.indices, upper.indptr)), upper=True
         )
-        self._last = np.arange(upper.shape[0]) == self._qdldl.factors()[2][-1]
+        order: Any = self._qdldl.factors()[2]
+        self._last = np.arange(upper.shape[0]) == order[-1]
         self._reciprocal, self.solve = 1.0, self._qdldl.solve
 
     def update(self, upper: sp.csc_array) -> bool:
