@@ -16,15 +16,23 @@ from pathlib import Path
 import jax
 import numpy as np
 import robustness
+import scaled_families
 from families import families
 from timing import heading, row
 
 import sppa_jax as sj
 
+PARTS = ["families", "scaled", "files"]
+
 
 def of_families(count):
     for family in families(count):
         yield family.name, robustness.judge(family, "ShiftedSPPA")._asdict()
+
+
+def of_scaled_families(count):
+    for name, precision, found in scaled_families.outcomes(count):
+        yield f"{name}, {precision}", robustness.Outcome(*found[:4])._asdict()
 
 
 def of_files():
@@ -45,7 +53,12 @@ def of_files():
 def record(path, count, parts):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", sj.SolveWarning)
-    sources, entries = {"families": of_families(count), "files": of_files()}, {}
+    entries = {}
+    sources = {
+        "families": of_families(count),
+        "scaled": of_scaled_families(count),
+        "files": of_files(),
+    }
     heading("Problems", "Right", "False", "Mean steps")
     for part in parts:
         for name, outcome in sources[part]:
@@ -82,13 +95,13 @@ def main():
     parser.add_argument("paths", nargs="+", type=Path, metavar="FILE.json")
     parser.add_argument("--compare", action="store_true")
     parser.add_argument("--count", type=int, default=1000, help="problems of each family")
-    parser.add_argument("--only", choices=["families", "files"])
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args()
     if len(options.paths) != 1 + options.compare:
         parser.error("give one file to write, or two with --compare")
     if options.compare:
         sys.exit(compare(*(json.loads(path.read_text("utf-8")) for path in options.paths)))
-    record(*options.paths, options.count, [options.only] if options.only else ["families", "files"])
+    record(*options.paths, options.count, options.only)
 
 
 if __name__ == "__main__":
