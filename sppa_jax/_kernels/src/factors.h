@@ -84,13 +84,15 @@ class Factors {
     }
   }
 
-  // LU with threshold pivoting, where U has a unit diagonal.
-  void lu() {
+  // LU where U has a unit diagonal: with partial pivoting in the `strict` lanes, and with threshold
+  // pivoting in the others.
+  void lu(Mask<V> strict = V{} == 0) {
     pivoted_ = true;
+    const V threshold = strict ? splat<V>(1) : splat<V>(kPivotThreshold);
     for (int top = 0; top < n_; top += kColumnPanel) {
       const int end = std::min(top + kColumnPanel, n_);
       subtract<false>({top, n_}, {top, end}, {0, top});
-      for (int k = top; k < end; k++) eliminate(k, top, end);
+      for (int k = top; k < end; k++) eliminate(k, top, end, threshold);
       if (end == n_) break;
       subtract<false>({top, end}, {end, n_}, {0, top});
       for (int i = top; i < end; i += kTileRows) {
@@ -177,8 +179,8 @@ class Factors {
   }
 
   // One step of Gaussian elimination within the columns of a panel.
-  void eliminate(int k, int start, int end) {
-    V largest = abs(a[k][k]) / kPivotThreshold, row = splat<V>(k), below{};
+  void eliminate(int k, int start, int end, V threshold) {
+    V largest = abs(a[k][k]) / threshold, row = splat<V>(k), below{};
     for (int i = k + 1; i < n_; i++) below = max(abs(a[i][k]), below);
     for (int i = k + 1; any(below > largest) && i < n_; i++) {
       const Mask<V> found = (below > largest) & (abs(a[i][k]) == below);

@@ -55,9 +55,9 @@ class SolveSystem {
       system_.factorise_definite();
       // A lane with nothing to solve, as one that has finished, asks for no second factorisation.
       const Mask<V> broken = solve(group, all), redo = (broken | careful) & is_given(group);
-      if (any(redo)) system_.factorise(), solve(group, redo);
+      if (any(redo)) system_.factorise(all), solve(group, redo);
     } else {
-      if (given_.method == Method::kPivoted) system_.factorise();
+      if (given_.method == Method::kPivoted) system_.factorise(careful);
       else pivot = system_.factorise_equilibrated(sizes_);
       solve(group, all);
     }

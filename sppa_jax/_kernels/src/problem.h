@@ -104,7 +104,7 @@ class Problem {
   // Factorise the system, and put the scaled Newton step in dx.
   void solve(V* dx) {
     if (psd_) system.factorise_definite();
-    else system.factorise();
+    else system.factorise(/*careful=*/Mask<V>{});
     for (int i = 0; i < n; i++) dx[i] = -phi[i];
     system.solve(dx);
   }

@@ -39,10 +39,10 @@ class System {
     factors_.cholesky();
   }
 
-  void factorise() {
+  void factorise(Mask<V> careful) {
     form_ = kGeneral;
     assemble(unit, identity);
-    factors_.lu();
+    factors_.lu(careful);
   }
 
   // With rows and columns equilibrated by the magnitudes of their terms, so that what has cancelled
