@@ -24,7 +24,8 @@ def is_eager(tree: Any) -> bool:
 
 def front_jit(fn: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`, which compiles a tiny eager call without optimising it."""
-    usual, quick = eqx.filter_jit(fn), eqx.filter_jit(fn, compiler_options=quick_compilation())
+    jit: Any = eqx.filter_jit  # its overloads omit the options that it passes on to `jax.jit`
+    usual, quick = jit(fn), jit(fn, compiler_options=quick_compilation())
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -12,7 +12,7 @@ from jax import jit, vmap
 from tools import close, project
 
 import sppa_jax as sj
-from sppa_jax._core.judge import Evidence
+from sppa_jax._core.judge import UNRESOLVED, Evidence
 from sppa_jax._core.tolerances import rounding
 from sppa_jax._kernels import calls, library
 from sppa_jax._linear import System
@@ -96,16 +96,19 @@ def judge(cone):
         evidence = Evidence(problem, problem.at(problem.geometry.project(x)))
         error = evidence.backward_error()
         # Two orders of operations may differ by one rounding, and the driver allows for far more.
-        return evidence.is_sound(error, True) & (error <= 2 * rounding(x)), evidence.is_degenerate()
+        sound = evidence.is_sound(error, True) & (error <= 2 * rounding(x))
+        return sound, evidence.is_degenerate(), evidence.forward_error()[1] / UNRESOLVED
 
     return verdict
 
 
 def accepted_only_if_judged(cone, M, q, psd=False):
     found = runner(cone, psd)(M, q)
-    sound, degenerate = map(np.asarray, judge(cone)(M, q, found.x))
+    sound, at_kink, correction = map(np.asarray, judge(cone)(M, q, found.x))
     assert sound[found.success].all()
-    assert np.mean((degenerate != found.degenerate) & found.success) <= 0.02
+    # The correction is a random estimate of rounding, so two of them agree only in magnitude.
+    must, may = at_kink | (correction > 10), at_kink | (correction > 0.1)
+    assert np.mean(np.where(found.degenerate, ~may, must) & found.success) <= 0.02
     return found
 
 

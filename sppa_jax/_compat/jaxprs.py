@@ -138,7 +138,7 @@ class Traced(eqx.Module):
         def lift(atom: Any) -> Any:
             if not isinstance(atom, core.Literal) or atom.aval.shape:
                 return atom
-            if atom.aval.dtype not in (np.float32, np.float64):
+            if atom.aval.dtype.name not in ("float32", "float64"):
                 return atom
             found.setdefault(atom.aval.dtype, []).append((var := core.Var(atom.aval), atom.val))
             return var

@@ -144,7 +144,7 @@ class _Solver:
         self._qdldl: Any = qdldl.Solver(
             sp.csc_array((values, upper.indices, upper.indptr)), upper=True
         )
-        order: Any = self._qdldl.factors()[2]
+        order = self._qdldl.factors()[2]  # pyright: ignore[reportOptionalSubscript]
         self._last = np.arange(upper.shape[0]) == order[-1]
         self._reciprocal, self.solve = 1.0, self._qdldl.solve
 
