@@ -144,8 +144,8 @@ class _Solver:
         self._qdldl: Any = qdldl.Solver(
             sp.csc_array((values, upper.indices, upper.indptr)), upper=True
         )
-        order = self._qdldl.factors()[2]  # pyright: ignore[reportOptionalSubscript]
-        self._last = np.arange(upper.shape[0]) == order[-1]
+        order = self._qdldl.factors()[2]
+        self._last = np.arange(len(order)) == order[-1]
         self._reciprocal, self.solve = 1.0, self._qdldl.solve
 
     def update(self, upper: sp.csc_array) -> bool:
