@@ -19,7 +19,7 @@ _TINY = 300
 
 def is_eager(tree: Any) -> bool:
     """Whether a computation on `tree` runs now, where under a trace it would only be recorded."""
-    return not any(map(is_traced, [*jax.tree.leaves(tree), lax.create_token()]))
+    return not any(map(is_traced, [*jax.tree.leaves(tree), lax.iota("int32", 1)]))
 
 
 def front_jit(fn: Callable[P, T]) -> Callable[P, T]:

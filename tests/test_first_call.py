@@ -103,6 +103,7 @@ def test_a_failed_build_records_its_cause(compiler, cause, tmp_path, monkeypatch
 def test_the_command_line_keeps_its_programs_if_it_can(tmp_path):
     def run(home):
         env = os.environ | {"XDG_CACHE_HOME": str(home), "JAX_ENABLE_COMPILATION_CACHE": "1"}
+        env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"  # however fast the machine
         command = [sys.executable, "-m", "sppa_jax", "soclcp5", "--n", "2", "--count", "1"]
         done = subprocess.run([*command, "--tol", "1e-6"], env=env, capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
