@@ -17,11 +17,16 @@ import sppa_jax as sj
 
 def large():
     problem = sj.problems.soclcp5(jax.random.key(0), 2000)
-    solve = jax.jit(lambda F: sj.solve(F, problem.cone, tol=1e-6)), problem.F
-    solve, lu = race([solve, (jax.jit(lambda M: jax.lax.linalg.lu(M)[0]), problem.F.M)])
-    assert solve.result.success
-    found = f"{solve.seconds:.3f} s, {solve.result.steps} steps"
-    row("SOCLCP5, n = 2000", found, f"{solve.seconds / lu.seconds:.1f} LU factorisations")
+
+    def solve(F):
+        return sj.solve(F, problem.cone, tol=1e-6)
+
+    calls = [(jax.jit(solve), problem.F), (jax.jit(lambda F: solve(F).x), problem.F)]
+    whole, x, lu = race([*calls, (jax.jit(lambda M: jax.lax.linalg.lu(M)[0]), problem.F.M)])
+    assert whole.result.success
+    for name, timing in [("SOCLCP5, n = 2000: x", x), ("The same, with `x_error`", whole)]:
+        found = f"{timing.seconds:.3f} s, {whole.result.steps} steps"
+        row(name, found, f"{timing.seconds / lu.seconds:.1f} LU factorisations")
 
 
 def tensor():
@@ -139,13 +144,11 @@ def growth():
         problem = sj.problems.soclcp5(jax.random.key(index), 32)
         return sj.solve(problem.F, problem.cone, tol=1e-8).success
 
-    figures = []
-    for indices in (jnp.arange(5120), jnp.arange(51200)):
-        program = jax.jit(lambda indices: sj.map_batch(solved, indices)).lower(indices).compile()
-        figures.append(
-            [measure(program, indices).seconds, program.memory_analysis().temp_size_in_bytes]
-        )
-    times, memory = np.divide(*figures[::-1])
+    batch = jax.jit(lambda indices: sj.map_batch(solved, indices))
+    calls = [(batch.lower(i).compile(), i) for i in (jnp.arange(20_480), jnp.arange(204_800))]
+    few, many = (timing.seconds for timing in race(calls))
+    small, big = (program.memory_analysis().temp_size_in_bytes for program, _ in calls)
+    times, memory = many / few, big / small
     row("Ten times the batch", f"{times:.1f}× the time", f"{memory:.2f}× the working memory")
 
 
