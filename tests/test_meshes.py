@@ -16,6 +16,7 @@ from jax.sharding import AxisType
 from tools import QB
 
 import sppa_jax as sj
+from sppa_jax._kernels.library import _load, library
 
 L3, I3, SIZES = sj.Cone([3]), np.eye(3), np.arange(1.0, 9)
 # For F = a·x + t·QB, x₀ = 3t/a. One member fails, and adds nothing to a gradient.
@@ -86,6 +87,14 @@ def test_one_contact_and_one_box_for_each_device_outside_jit():
 
     found = by_hand(one)(2.0, np.array([[-1.0, 0, 0], [-4, 0, 0]]))
     np.testing.assert_allclose(found, [0.5, 0.5, 2, 1], atol=1e-8)
+
+
+@two_devices
+def test_the_kernels_may_first_be_needed_under_a_mesh():
+    outside = library()
+    _load.cache_clear()
+    with jax.set_mesh(mesh(AxisType.Explicit)):
+        assert library() == outside
 
 
 @two_devices

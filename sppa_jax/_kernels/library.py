@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -49,15 +50,20 @@ def _load() -> Library:
         handlers = _open(name)
         for target in calls.TARGETS:
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(handlers, target)))
-        # A runtime that rejects their interface says so only when it compiles a call.
-        place = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-        matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=place)
-        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            jax.jit(functools.partial(calls.factorise, definite=True)).lower(matrix).compile()
+        # JAX's contexts, such as the caller's mesh, belong to a thread.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(_compile_a_call).result()
     except (OSError, RuntimeError) as error:
         cause = str(error).partition("\n")[0]
         return Library(None, f"those built with jaxlib {record['jaxlib']} do not load: {cause}")
     return Library(name)
+
+
+def _compile_a_call() -> None:
+    """A runtime that rejects the kernels' interface says so only when it compiles a call."""
+    place = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=place)
+    jax.jit(functools.partial(calls.factorise, definite=True)).lower(matrix).compile()
 
 
 def _open(name: str) -> ctypes.CDLL:
