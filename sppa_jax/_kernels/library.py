@@ -61,9 +61,9 @@ def _load() -> Library:
 
 def _compile_a_call() -> None:
     """A runtime that rejects the kernels' interface says so only when it compiles a call."""
-    place = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-    matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=place)
-    jax.jit(functools.partial(calls.factorise, definite=True)).lower(matrix).compile()
+    matrix = jax.ShapeDtypeStruct((1, 1), np.float32)
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        jax.jit(functools.partial(calls.factorise, definite=True)).lower(matrix).compile()
 
 
 def _open(name: str) -> ctypes.CDLL:
