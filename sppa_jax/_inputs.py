@@ -35,9 +35,7 @@ def normalise(F: Any, cone: Any, x0: Any, args: Any) -> tuple[Map, Geometry, Flo
     else:
         F, dtype = _trace(F, cone, given, args)
     geometry = whole(cone)._geometry(dtype)
-    if x0 is None:
-        x0 = jnp.zeros(cone.size, dtype)
-        x0 = geometry.project(x0) if geometry.bounded else x0
+    x0 = geometry.origin if x0 is None else x0
     return F, geometry, whole(x0.astype(dtype))
 
 

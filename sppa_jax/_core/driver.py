@@ -115,6 +115,8 @@ def _is_judged(problem: Problem) -> bool:
 
 
 def _start(solver: Any, problem: Problem, x0: Vector, max_steps: int, history: bool) -> _Run:
+    if isinstance(solver, Schedule) and not problem.F.affine:
+        x0 = problem.geometry.project(x0)  # F may mean nothing outside the set
     here, scaling = problem.at(x0), None
     seen: Any = problem
     if isinstance(solver, Schedule):
@@ -160,6 +162,7 @@ def _advance(solver: Any, problem: Problem, run: _Run, max_steps: int, busy: Arr
         jacobian, scaling = problem.jacobian(state.x), run.scaling
         if solver.rescales and not problem.F.affine:
             scaling = Scaling.at(problem, state, jacobian, scaling, solver.is_fresh(state))
+            scaling = select(solver.keeps_scale(state), run.scaling, scaling)
         seen = ScaledProblem(problem, state, jacobian, scaling)
         run = dataclasses.replace(run, scaling=scaling)
         eligible = problem.target_mu is None or _is_central(seen, problem.target_mu)

@@ -1,4 +1,4 @@
-"""How near a point is to a solution over a cone: its infeasibility and its duality gap."""
+"""How near a point is to a solution: its infeasibility and its duality gap."""
 
 from typing import NamedTuple
 
@@ -28,10 +28,10 @@ def errors(problem: ScaledProblem) -> Errors:
     F, blocks, size = problem.F, problem.blocks, problem.data.largest
     floor = FLOOR * size
     x, y = problem.x / floor, problem.y / floor
-    of_x, of_y, products = problem.geometry.violations(x, y)
+    of_x, of_y, gaps = problem.geometry.scaled(jnp.full_like(x, 1 / floor)).violations(x, y)
     infeasibility = (of_x + of_y) * floor / jnp.clip(problem.block_terms(), floor, size)
 
-    gap = jnp.sum(jnp.abs(blocks.sum(x * y)) + products)
+    gap = jnp.sum(gaps)
     # An x that drifts along a ray of solutions has huge terms that cancel. They set no standard.
     terms = problem.offset / floor * x
     net = sum(jnp.abs(jnp.sum(jnp.where(part, terms, 0))) for part in F._parts(blocks.size))

@@ -210,7 +210,7 @@ class Evidence:
         vanished = self.own * self.problem.scale < tiny
 
         def bisect() -> Bool[Array, ""]:
-            origin = given.geometry.project(jnp.zeros_like(x))
+            origin = given.geometry.origin
 
             def halve(_: int, carry: tuple[Scalar, Scalar, Scalar]) -> Any:
                 near, far, value = carry
@@ -222,7 +222,7 @@ class Evidence:
             first = tuple(jnp.asarray(v, x.dtype) for v in (tiny, 1, 1))
             return lax.fori_loop(0, _BISECTIONS, halve, first)[2] < tiny
 
-        moved = x != given.geometry.project(jnp.zeros_like(x))
+        moved = x != given.geometry.origin
         return rarely(wanted & jnp.any(vanished & moved), bisect, jnp.array(False))
 
 

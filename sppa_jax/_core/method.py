@@ -69,3 +69,7 @@ class Schedule(Solver[ScaledProblem, S, W]):
     def is_fresh(self, state: S) -> Flag:
         """Whether the iterate has jumped, so that the last scaling says nothing about it."""
         return True
+
+    def keeps_scale(self, state: S) -> Flag:
+        """Whether the scaling must not follow F for now."""
+        return False

@@ -13,6 +13,7 @@ from .._maps import Map
 from .._sets import Blocks, Geometry
 
 _Terms = Callable[[Vector], Vector]  # as `Jacobian.largest_terms`
+_SPREAD = 10  # the most by which a block without a diagonal may outweigh those with one
 
 
 def block_scales(
@@ -47,10 +48,22 @@ def _from_matrix(
     def terms(v: Vector) -> Vector:
         return jacobian.largest_terms(jnp.where(moving, v, 0))
 
-    scale = when(
-        jnp.any(scale == 0), lambda: _without_diagonal(scale, terms, blocks, offset), scale
-    )
-    return ruiz(scale, terms, blocks, sweeps=2)
+    def filled() -> PerBlock:
+        inherited = _without_diagonal(scale, terms, blocks, offset)
+        return inherited if F.affine else _tamed(inherited, scale, blocks, x, terms(x))
+
+    return ruiz(when(jnp.any(scale == 0), filled, scale), terms, blocks, sweeps=2)
+
+
+def _tamed(scale: PerBlock, own: PerBlock, blocks: Blocks, x: Vector, terms: Vector) -> PerBlock:
+    """Inherited scales, kept from making x or its terms huge beside the blocks with their `own`.
+
+    A slope that all but vanishes, as that of x⁴ does, would pass on an absurd scale.
+    """
+    x, terms = blocks.norm1(x), blocks.norm1(terms)
+    most = _SPREAD * jnp.max(terms / own, where=own > 0, initial=0)
+    inherited = (own == 0) & (scale > 0) & (most * most > x * terms)
+    return jnp.where(inherited, jnp.clip(scale, terms / most, most / x), scale)
 
 
 def by_variable(scale: PerBlock, blocks: Blocks) -> Vector:

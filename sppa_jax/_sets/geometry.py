@@ -70,6 +70,17 @@ class Geometry(eqx.Module):
             return self.interval_variables
         return self.interval_variables & jnp.isinf(self.lower) & jnp.isinf(self.upper)
 
+    @property
+    def fixed(self) -> Bool[Array, " n"] | bool:
+        """The variables with equal bounds."""
+        return self.bounded and self.lower == self.upper
+
+    @property
+    def origin(self) -> Vector:
+        """The point of the set nearest to 0."""
+        zero = jnp.zeros_like(self.lower)
+        return self.project(zero) if self.bounded else zero
+
     def require_smoothing(self, who: str) -> None:
         if self.projected:
             raise TypeError(
@@ -192,12 +203,16 @@ class Geometry(eqx.Module):
         return self._cones.depth(v)
 
     def violations(self, x: Vector, y: Vector) -> tuple[PerBlock, PerBlock, PerBlock]:
-        """For a cone, by block: how far x is outside it, y outside its dual, and what that can add
-        to |⟨x, y⟩|."""
+        """By block: how far x is outside its cone, y outside its dual, and the duality gap with
+        what those can add to it. On an interval the natural residual counts against y."""
         head, free = self.blocks.head, self.interval_blocks
         of_x = jnp.where(free, 0, jnp.maximum(-head(self.depth(x)), 0))
-        of_y = jnp.where(free, jnp.abs(head(y)), jnp.maximum(-head(self.depth(y)), 0))
-        return of_x, of_y, jnp.abs(head(x)) * of_y + jnp.abs(head(y)) * of_x
+        of_y = jnp.abs(head(self._intervals.natural_map(x, y, None) if self.bounded else y))
+        of_y = jnp.where(free, of_y, jnp.maximum(-head(self.depth(y)), 0))
+        if self.bounded:
+            x = jnp.where(jnp.abs(x - self.rest(y)) < jnp.abs(x), x - self.rest(y), x)
+        products = jnp.abs(head(x)) * of_y + jnp.abs(head(y)) * of_x
+        return of_x, of_y, jnp.abs(self.blocks.sum(x * y)) + products
 
     def off_axis(self, x: Vector, y: Vector, mu: Scalar | None) -> Vector:
         """x, moved by so little that D keeps its value and gains a derivative."""

@@ -1,25 +1,61 @@
 """The Nesterov-Todd scaling W of x and s inside a cone, which has Wx = W⁻¹s = λ.
 
-Free variables, half-lines and second-order cones are each treated by their own formulas, so a
-program's many single variables cost almost nothing. A *rate* is the reciprocal of the step length
+Free variables, half-lines, bounds and second-order cones are each treated by their own formulas, so
+a program's many single variables cost almost nothing. A *rate* is the reciprocal of the step length
 at which a point meets the boundary.
+
+A `Slack` has one row for the cones and the lower bounds and, if the set has bounds, a second for
+the upper ones. At a solution F(x) is the first less the second.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._arrays import PerBlock, Scalar, Vector
+from .._arrays import PerBlock, Scalar, Vector, epsilon
 from . import BlockDiagonal, Blocks, Geometry, Spectrum
 from .spectral import jordan_product
+
+Slack = Float[Array, "sides n"]
+
+
+def net(s: Slack) -> Vector:
+    return s[0] if len(s) == 1 else s[0] - s[1]
+
+
+def enter(geometry: Geometry, x: Vector, margin: Array, product: Scalar) -> tuple[Vector, Slack]:
+    """A move that takes x from the set to `margin` inside it, and an s with x ∘ s ≈ `product`."""
+    axis, blocks = geometry.identity(), geometry.blocks
+    move = margin * axis
+    s = jnp.where(axis > 0, product / blocks.spread(blocks.head(x + move)), 0)[None]
+    if not geometry.bounded:
+        return move, s
+    room = jnp.minimum(margin, (geometry.upper - geometry.lower) / 2)
+    move += jnp.clip(x, geometry.lower + room, geometry.upper - room) - x
+    present, gaps = _gaps(jnp.stack([geometry.lower, geometry.upper]), x + move)
+    return move, jnp.where(present, product / gaps, jnp.pad(s, [(0, 1), (0, 0)]))
+
+
+def _gaps(ends: Slack, x: Vector) -> tuple[Array, Slack]:
+    """Which bounds need a barrier, and the distances to them, which rounding must not close."""
+    present = jnp.isfinite(ends) & (ends[:1] < ends[1:])
+    gaps = jnp.maximum(_inward(x) - _inward(ends), epsilon(x) * jnp.abs(ends))
+    return present, jnp.where(present, gaps, 1)
+
+
+def _inward(v: Array) -> Slack:
+    """v as seen from a lower and from an upper bound."""
+    return np.array([[1], [-1]], v.dtype) * jnp.atleast_2d(v)
 
 
 class _Kind:
     """Variables of one kind, with A = H(I + H)⁻¹ and B = (I + H)⁻¹ for H = W² + shift."""
 
-    def __init__(self, square: BlockDiagonal, shift: float) -> None:
+    def __init__(self, square: BlockDiagonal, shift: float, products: Array, degree: Any) -> None:
+        self.gap, self.degree = jnp.sum(products), degree
         self.A = square.map(lambda h: 1 / (1 + 1 / (h + shift)))
         self.B = square.map(lambda h: 1 / (1 + (h + shift)))
 
@@ -42,12 +78,12 @@ class _Kind:
 
 class _Free(_Kind):
     def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: float) -> None:
-        super().__init__(BlockDiagonal.diagonal(jnp.zeros_like(x)), shift)
+        super().__init__(BlockDiagonal.diagonal(jnp.zeros_like(x)), shift, x[:0], 0)
 
 
 class _HalfLines(_Kind):
     def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: float) -> None:
-        super().__init__(BlockDiagonal.diagonal(s / x), shift)
+        super().__init__(BlockDiagonal.diagonal(s / x), shift, x * s, len(x))
         self.x, self.s = x, s
 
     def predict(self, dx: Vector) -> tuple[PerBlock, Vector]:
@@ -60,6 +96,33 @@ class _HalfLines(_Kind):
     def slack_step(self, dx: Vector, linear: Vector, g: Vector) -> tuple[Vector, PerBlock]:
         ds = self._ds(dx, linear, g)
         return ds, -jnp.minimum(dx / self.x, ds / self.s)
+
+
+class _Bounds(_Kind):
+    """Each finite bound is a half-line. Its s, g and second-order term have a row for each side."""
+
+    def __init__(self, ends: Slack, x: Vector, s: Slack, shift: float) -> None:
+        self.s, (self.present, self.gaps) = s, _gaps(ends, x)
+        self.stiffness = s / self.gaps
+        square = jnp.where(ends[0] == ends[1], jnp.inf, jnp.sum(self.stiffness, axis=0))
+        degree = jnp.sum(self.present, dtype=x.dtype)
+        super().__init__(BlockDiagonal.diagonal(square), shift, self.gaps * s, degree)
+
+    def predict(self, dx: Vector) -> tuple[PerBlock, Slack]:
+        relative = _inward(dx) / self.gaps
+        rates = jnp.where(self.present, jnp.maximum(-relative, 1 + relative), 0)
+        return rates.ravel(), -_inward(dx) * self.s * (1 + relative)
+
+    def correct(self, second: Slack, target: Scalar) -> Slack:
+        return jnp.where(self.present, self.s + jnp.atleast_2d(second - target) / self.gaps, 0)
+
+    def slack_step(self, dx: Vector, linear: Vector, g: Slack) -> tuple[Slack, PerBlock]:
+        ds = -g - self.stiffness * _inward(dx)
+        # The stiffer side would magnify an error in dx, so it takes what the other leaves.
+        rest = _inward(self._ds(dx, linear, net(g))) + ds[::-1]
+        ds = jnp.where(self.stiffness > self.stiffness[::-1], rest, ds)
+        rates = -jnp.minimum(_inward(dx) / self.gaps, ds / self.s)
+        return ds, jnp.where(self.present, rates, 0).ravel()
 
 
 class _Point:
@@ -121,7 +184,8 @@ class _Cones(_Kind):
         direction = tail / spread(jnp.where(radius == 0, 1, radius))
         high = jnp.where(radius == 0, 1, head + radius) ** 2
         spectrum = Spectrum(blocks, direction, 1 / high, high)
-        super().__init__(spectrum.operator(ratio / high, ratio * high, ratio), shift)
+        square = spectrum.operator(ratio / high, ratio * high, ratio)
+        super().__init__(square, shift, x * s, blocks.count)
 
     def predict(self, dx: Vector) -> tuple[PerBlock, Vector]:
         # Scaled by W, this dx and its ds add up to −λ, so one spectrum bounds both.
@@ -142,16 +206,24 @@ class _Cones(_Kind):
 class NesterovTodd:
     """The scaling of a whole vector. Its methods are those of `_Kind`, with the largest rate."""
 
-    def __init__(self, geometry: Geometry, x: Vector, s: Vector, shift: float) -> None:
+    def __init__(self, geometry: Geometry, x: Vector, s: Slack, shift: float) -> None:
         blocks, sizes = geometry.blocks, np.array(geometry.blocks.sizes)
         kind = np.where(geometry.interval_blocks, 0, np.where(sizes == 1, 1, 2))
-        present = np.unique(kind)
+        present, self._sides = np.unique(kind), len(s)
         self._variables = [np.flatnonzero(kind[blocks.owner] == k) for k in present]
         members = [np.flatnonzero(kind == k) for k in present]
-        self._kinds: list[_Kind] = [
-            (_Free, _HalfLines, _Cones)[k](Blocks(tuple(sizes[own].tolist())), *parts, shift)
-            for k, own, *parts in zip(present, members, self._split(x), self._split(s), strict=True)
-        ]
+
+        def of_kind(k: int, own: np.ndarray, x: Vector, s: Slack) -> _Kind:
+            if k == 0 and geometry.bounded:
+                ends = self._split(jnp.stack([geometry.lower, geometry.upper]))[0]
+                return _Bounds(ends, x, s, shift)
+            return (_Free, _HalfLines, _Cones)[k](
+                Blocks(tuple(sizes[own].tolist())), x, s[0], shift
+            )
+
+        self._kinds = list(map(of_kind, present, members, self._split(x), self._split(s)))
+        self.gap: Any = sum(kind.gap for kind in self._kinds)
+        self.degree = jnp.maximum(sum(kind.degree for kind in self._kinds), 1)
 
         def whole(parts: list[BlockDiagonal]) -> BlockDiagonal:
             spectra = zip(*((m.low, m.high, m.rest) for m in parts), strict=True)
@@ -169,22 +241,35 @@ class NesterovTodd:
         parts = [kind.predict(p) for kind, p in zip(self._kinds, self._split(dx), strict=True)]
         return _largest([rate for rate, _ in parts]), [second for _, second in parts]
 
-    def correct(self, second: list[Vector], target: Scalar) -> Vector:
-        parts = [kind.correct(p, target) for kind, p in zip(self._kinds, second, strict=True)]
-        return _join(parts, self._variables)
+    def correct(self, second: list[Array] | None, target: Scalar) -> Slack:
+        """With `second` None, the step has no second-order term."""
+        second = second or [jnp.zeros(len(own), target.dtype) for own in self._variables]
+        return self._slack([k.correct(p, target) for k, p in zip(self._kinds, second, strict=True)])
 
-    def slack_step(self, dx: Vector, linear: Vector, g: Vector) -> tuple[Vector, Scalar]:
+    def slack_step(self, dx: Vector, linear: Vector, g: Slack) -> tuple[Slack, Scalar]:
         arguments = zip(self._kinds, *map(self._split, (dx, linear, g)), strict=True)
-        parts = [kind.slack_step(*own) for kind, *own in arguments]
-        return _join([ds for ds, _ in parts], self._variables), _largest([r for _, r in parts])
+        parts = [
+            kind.slack_step(dx, linear, g if isinstance(kind, _Bounds) else g[0])
+            for kind, dx, linear, g in arguments
+        ]
+        return self._slack([ds for ds, _ in parts]), _largest([rate for _, rate in parts])
 
-    def _split(self, v: Vector) -> list[Vector]:
-        return [v[i[0] : i[-1] + 1] if i[-1] - i[0] < len(i) else v[i] for i in self._variables]
+    def _split(self, v: Array) -> list[Array]:
+        return [
+            v[..., i[0] : i[-1] + 1] if i[-1] - i[0] < len(i) else v[..., i]
+            for i in self._variables
+        ]
+
+    def _slack(self, parts: list[Array]) -> Slack:
+        rows = map(jnp.atleast_2d, parts)
+        return _join(
+            [jnp.pad(p, [(0, self._sides - len(p)), (0, 0)]) for p in rows], self._variables
+        )
 
 
 def _join(parts: Sequence[Array], positions: list[np.ndarray]) -> Array:
-    joined, order = jnp.concatenate(parts), np.concatenate(positions)
-    return joined if np.all(np.diff(order) > 0) else joined[np.argsort(order)]
+    joined, order = jnp.concatenate(parts, axis=-1), np.concatenate(positions)
+    return joined if np.all(np.diff(order) > 0) else joined[..., np.argsort(order)]
 
 
 def _largest(parts: list[PerBlock]) -> Scalar:

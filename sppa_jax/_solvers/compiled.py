@@ -30,7 +30,7 @@ from .._linear import batch_limit, choose
 from .._maps import Affine
 from .._sets import geometry
 from .._solution import Solution, Status
-from . import restarts, shifted
+from . import restarts, shifted, watchdog
 
 _Member = tuple[Solver, Problem, Vector]
 
@@ -110,7 +110,7 @@ def _settings(like: Array) -> dict[str, float]:
         "slack": first.slack,
         "decay": first.decay,
         "tie": shifted.TIE,
-        "gain": shifted.GAIN,
+        "gain": watchdog.GAIN,
         "patience": first.patience,
         "review": tol.review,
         "rounding": rounding(like),

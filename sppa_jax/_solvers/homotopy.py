@@ -89,7 +89,8 @@ class Homotopy(Schedule[_State, None]):
 
         # Each anchor is a pseudo-random point near the start, on the whole nearer than the last.
         spread = size * 0.3 ** state.curves.astype(x.dtype)
-        offset = restarts.starting_point(restarts.FIRST_SCATTERED + state.curves, geometry, spread)
+        scattered = restarts.constants(restarts.FIRST_SCATTERED + state.curves, x)
+        offset = restarts.starting_point(scattered, geometry, spread)
         fresh = _curve_from(geometry.project(state.x0 + offset))
         x, s, curve = select(ended, (fresh.x, fresh.s, fresh), (x, s, curve))
         new, curves = problem.at(x), state.curves + ended.astype(jnp.int32)

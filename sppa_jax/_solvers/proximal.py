@@ -92,7 +92,9 @@ class ProximalSPPA(Schedule[_State, None]):
 
         def start_again() -> _State:
             index = jnp.where(state.restarts == 0, 0, restarts.FIRST_AWAY + state.restarts - 1)
-            x = restarts.starting_point(index, geometry, problem.data.size)
+            x = restarts.starting_point(
+                restarts.constants(index, state.x), geometry, problem.data.size
+            )
             return _State.starting(problem.at(x), state.restarts + 1)
 
         stepped = _State(here.x, here.y, state.restarts, stage, record, idle)

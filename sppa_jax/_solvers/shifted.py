@@ -4,27 +4,29 @@ F(x) − αΦ⁻(μ, x − F(x)/α) = 0 is the same as x = P_μ(x − F(x)/α). 
 α, so α need not grow and carries each block's scale instead. docs/method.md has the details.
 """
 
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
-from .._arrays import Flag, PerBlock, Scalar, Vector, all_finite, epsilon
+from .._arrays import Count, Flag, PerBlock, Scalar, Vector, all_finite, epsilon, select
+from .._core.barrier import Barrier
 from .._core.certificate import Rays
 from .._core.method import RUNNING, Schedule, Verdict
 from .._core.newton import Newton, Progress
 from .._core.problem import Iterate, ScaledProblem
 from .._core.search import backtrack, ever_shorter
-from .._lanes import rarely
+from .._lanes import rarely, when
 from .._solution import Status
 from . import restarts
+from .restarts import Attempt
+from .watchdog import Watchdog, is_adrift
 
 _TRIALS = 20  # of the line search, whose last is 1e-16 of the step
 TIE = 1.001  # a merit within this factor of the reference is no worse, but for rounding
 _EXPLOSION = 100  # the most that one step may multiply the size of F by
-GAIN = 0.8  # the fall in the residual that counts as progress
-_GROWTH = 1.5  # the rise in x that counts as running off
-_NEAR, _NEARER = 1e-2, 1e-3  # relative residuals of a point near a solution or a ray
+_NEARLY_SOLVED = 1e-3  # the relative residual of an iterate from which an attempt may resume
 _SUSPICION = 3  # idle steps after which a promise of symmetry is doubted
 _HUGE = 100  # a block with so many times the others' data is a problem apart
 
@@ -33,11 +35,21 @@ class _State(Iterate):
     previous: Vector  # x before the last step
     mu: Scalar
     reference: Scalar  # the decaying maximum that the nonmonotone line search must stay below
-    attempt: Int[Array, ""]
-    first: Scalar  # the attempt's first residual; infinite before its first step
-    record: Scalar  # the residual at its last progress
-    idle: Scalar  # steps since then
+    attempt: Count
+    watchdog: Watchdog
     data: PerBlock  # their size at the start of the solve
+    x0: Vector
+    barrier: Barrier
+
+
+class _Direction(NamedTuple):
+    """A full step, in the caller's units."""
+
+    dx: Vector
+    change: Barrier
+    mu: Scalar
+    merit: Scalar  # where it begins
+    inside: Flag  # whether it is a barrier step
 
 
 class ShiftedSPPA(Schedule[_State, None]):
@@ -51,11 +63,15 @@ class ShiftedSPPA(Schedule[_State, None]):
 
     def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
         zero, inf = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
-        data = jnp.zeros(problem.blocks.count, x.dtype)
-        return _State(x, y, x, inf, zero, jnp.int32(0), inf, inf, zero, data)
+        data, barrier = jnp.zeros(problem.blocks.count, x.dtype), Barrier.blank(problem.geometry)
+        return _State(x, y, x, inf, zero, jnp.int32(0), Watchdog.start(x), data, x, barrier)
 
     def is_fresh(self, state: _State) -> Flag:
-        return jnp.isinf(state.first)
+        return jnp.isinf(state.watchdog.first)
+
+    def keeps_scale(self, state: _State) -> Flag:
+        """The central path is that of one scaling."""
+        return (state.barrier.length > 0) & ~self.is_fresh(state)
 
     def examine(self, problem: ScaledProblem, state: _State) -> tuple[Verdict, None]:
         failure = jnp.where(state.attempt < restarts.ATTEMPT_COUNT, RUNNING, Status.STALLED)
@@ -68,74 +84,99 @@ class ShiftedSPPA(Schedule[_State, None]):
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
         """Search along the Newton direction, or start the next attempt if this one is stuck."""
-        F, geometry, target = problem.F, problem.geometry, problem.given.target_mu
-        plan, eps = restarts.constants(state.attempt, state.x), epsilon(state.x)
+        plan = restarts.constants(state.attempt, state.x)
         terms = problem.blocks.sum(jnp.abs(problem.x) + jnp.abs(problem.y - problem.offset))
         progress = Progress.of(problem, problem.noise(terms), problem.natural)
-        residual, relative = progress.residual, progress.relative
+        way = _direction(problem, state, plan, progress)
 
-        mu = jnp.minimum(plan.rates.mu(progress), state.mu if F.affine else jnp.inf)
-        mu = jnp.maximum(mu, jnp.finfo(mu.dtype).tiny / eps)
-        mu = jnp.maximum(mu, jnp.where(plan.descent > 0, plan.descent * state.mu, 0))
-        mu = mu if target is None else jnp.hypot(mu, target)
-        careful = (state.attempt > 0) | (F._psd & (state.idle >= _SUSPICION))
-        newton = Newton.of(problem, problem.y, mu, plan.rates.delta(progress), careful=careful)
-        dx = newton.solve(problem)
-        dx = newton.move(problem, dx) if target is None else dx / problem.scale
-
-        first = jnp.where(jnp.isfinite(state.first), state.first, residual)
-        # Shrinking towards x = 0 with no gain in relative accuracy is progress only for a while.
-        standing = jnp.maximum(residual, jnp.where(relative > _NEAR, eps * first, 0))
-        progressed = standing < GAIN * state.record
-        idle = jnp.where(progressed, 0, state.idle + 1)
-        restart = problem.active & ((idle >= plan.patience) | ~all_finite(dx))
+        adrift = not problem.F.affine and (state.attempt == 0) & is_adrift(state.x, state.previous)
+        watchdog = state.watchdog.note(progress, way.merit, way.inside, adrift)
+        restart = problem.active & ((watchdog.idle >= plan.patience) | ~all_finite(way.dx))
         data = jnp.where(jnp.any(state.data > 0), state.data, problem.data.by_block)
         data = jnp.where(jnp.isfinite(data), data, 0)
 
-        def next_start() -> tuple[Vector, Scalar]:
-            # A huge block that is solved stays solved, and sets no distance for the others.
-            apart = ~progress.unsettled & (
-                data > _HUGE * jnp.max(jnp.where(progress.unsettled, data, 0))
-            )
-            apart &= jnp.any(progress.unsettled & (data > 0))
-            size = jnp.max(jnp.where(apart, 0, data))
-            size = jnp.where(size > 0, size, 1)
-            fresh = restarts.starting_point(state.attempt + 1, geometry, size) / problem.scale
-            near = (relative < _NEARER) & all_finite(dx)
-            resumes = (restarts.constants(state.attempt + 1, size).resumes > 0) & near
-            x = jnp.where(resumes | problem.blocks.spread(apart), state.x, fresh)
-            return x, restarts.first_mu(state.attempt + 1, geometry, size)
+        def next_start() -> Vector:
+            near = (progress.relative < _NEARLY_SOLVED) & all_finite(way.dx)
+            return _next_start(problem, state, progress, data, near & jnp.logical_not(adrift))
 
-        start, next_mu = rarely(restart, next_start, (state.x, mu))
-        move = jnp.where(restart, 0, dx)
-        slack = jnp.where(jnp.isfinite(state.first), 1, plan.slack)
-        reference = jnp.maximum(slack * progress.merit(problem, newton.phi), state.reference)
+        start, dx = rarely(restart, next_start, state.x), jnp.where(restart, 0, way.dx)
+        afresh = restart | (way.inside & (state.barrier.length == 0))
+        slack = jnp.where(self.is_fresh(state) | way.inside, plan.slack, 1)
+        reference = jnp.maximum(slack * way.merit, state.reference)
         extent = jnp.sum(jnp.abs(problem.x) + jnp.abs(problem.y)) + jnp.max(data)
 
-        def trial(length: Scalar) -> tuple[Array, Iterate]:
-            point = problem.given.at(start + length * move)
+        def trial(length: Scalar) -> tuple[Array, tuple[Iterate, Barrier]]:
+            x, barrier = start + length * dx, state.barrier.after(way.change, length)
+            if not problem.F.affine:
+                # Once an attempt has failed, F is no longer trusted outside the set.
+                x = when(
+                    restart | (state.attempt > 0), partial(problem.given.geometry.project, x), x
+                )
+            point = problem.given.at(x)
             x, y = problem.view(point)
-            value = progress.merit(problem, geometry.natural_map(x, y, mu))
-            lower = all_finite(point.y) & (value <= TIE * reference)
-            if not F.affine:
+            smoothed = problem.geometry.natural_map(x, y, way.mu)
+            phi = jnp.where(way.inside, barrier.mismatch(problem, point.y), smoothed)
+            lower = all_finite(y) & (afresh | (progress.merit(problem, phi) <= TIE * reference))
+            if not problem.F.affine:
                 # The residual is blind to an F that explodes into the cone, as exp(x) can.
-                lower &= jnp.sum(jnp.abs(y)) <= _EXPLOSION * extent
-            return lower | restart | jnp.logical_not(problem.active), point
+                lower &= ~(jnp.sum(jnp.abs(y)) > _EXPLOSION * extent)
+            return lower | restart | jnp.logical_not(problem.active), (point, barrier)
 
         found, new = backtrack(trial, ever_shorter, _TRIALS, dx.dtype)
-        # An x that grows steadily may be on its way to a certificate, so the attempt waits for it.
-        diverging = F.affine & found & problem.scaling.resolves(problem.given, state.x)
-        diverging &= jnp.sum(jnp.abs(problem.view(new)[0])) > _GROWTH * jnp.sum(jnp.abs(problem.x))
-        waiting = (diverging & (relative < _NEAR)) | ((plan.descent > 0) & (mu > residual))
+        new, barrier = select(found, new, (Iterate(state.x, state.y), state.barrier))
+        watchdog = watchdog.excuse(problem, progress, plan, new)
         return _State(
-            x=jnp.where(found, new.x, state.x),
-            y=jnp.where(found, new.y, state.y),
-            previous=state.x if F.affine else state.previous,
-            mu=next_mu,
-            reference=jnp.where(restart, 0, plan.decay * reference),
+            x=new.x,
+            y=new.y,
+            previous=state.x,
+            mu=jnp.where(restart, jnp.inf, way.mu),
+            reference=jnp.where(afresh, 0, plan.decay * reference),
             attempt=state.attempt + restart.astype(jnp.int32),
-            first=jnp.where(restart, jnp.inf, first),
-            record=jnp.where(restart, jnp.inf, jnp.where(progressed, standing, state.record)),
-            idle=jnp.where(restart, 0, idle - waiting.astype(idle.dtype)),
+            watchdog=select(restart | (afresh & found), Watchdog.start(dx), watchdog),
             data=data,
+            x0=state.x0,
+            barrier=select(restart, Barrier.blank(problem.geometry), barrier),
         )
+
+
+def _direction(
+    problem: ScaledProblem, state: _State, plan: Attempt, progress: Progress
+) -> _Direction:
+    """The smoothed Newton step or the barrier's. They share one solve."""
+    F, target, barrier = problem.F, problem.given.target_mu, state.barrier
+    mu = jnp.minimum(plan.rates.mu(progress), state.mu if F.affine else jnp.inf)
+    mu = jnp.maximum(mu, jnp.finfo(mu.dtype).tiny / epsilon(mu))
+    mu = mu if target is None else jnp.hypot(mu, target)
+    careful = (state.attempt > 0) | (F._psd & (state.watchdog.idle >= _SUSPICION))
+    newton = Newton.of(problem, problem.y, mu, plan.rates.delta(progress), careful=careful)
+    none = Barrier.blank(problem.geometry)
+    if target is not None or problem.geometry.projected:
+        dx = newton.solve(problem)
+        dx = newton.move(problem, dx) if target is None else dx / problem.scale
+        return _Direction(dx, none, mu, progress.merit(problem, newton.phi), False)
+
+    inside, smoothed = (plan.margin > 0) & problem.active, (newton, barrier.no_aim())
+    newton, aim = when(inside, lambda: barrier.newton(problem, progress.relative), smoothed)
+    solved = newton.solve(problem)
+
+    def with_barrier() -> tuple[Vector, Barrier, Vector]:
+        typical = progress.residual / len(solved) ** 0.5
+        margin = jnp.where(all_finite(state.y), plan.margin * typical, 1)
+        return *barrier.direction(problem, solved, aim, margin), barrier.mismatch(problem, state.y)
+
+    dx, change, phi = when(inside, with_barrier, (newton.move(problem, solved), none, newton.phi))
+    return _Direction(dx, change, mu, progress.merit(problem, phi) + jnp.sqrt(aim.gap), inside)
+
+
+def _next_start(
+    problem: ScaledProblem, state: _State, progress: Progress, data: PerBlock, near: Flag
+) -> Vector:
+    # A huge block that is solved stays solved, and sets no distance for the others.
+    apart = ~progress.unsettled & (data > _HUGE * jnp.max(jnp.where(progress.unsettled, data, 0)))
+    apart &= jnp.any(progress.unsettled & (data > 0))
+    size = jnp.max(jnp.where(apart, 0, data))
+    plan = restarts.constants(state.attempt + 1, size)
+    fresh = restarts.starting_point(plan, problem.geometry, jnp.where(size > 0, size, 1))
+    fresh = jnp.where(plan.from_start > 0, state.x0, fresh / problem.scale)
+    stays = ((plan.resumes > 0) & near) | problem.blocks.spread(apart)
+    return jnp.where(stays, state.x, fresh)

@@ -21,6 +21,7 @@ from ..._core.problem import DataNorms, Iterate, ScaledProblem
 from ..._core.search import backtrack, ever_shorter
 from ..._core.tolerances import tolerances
 from ..._lanes import rarely, when
+from ..._sets.nesterov_todd import enter
 from ..._solution import Status
 from .path import Path, PathPoint
 
@@ -64,7 +65,7 @@ class _Plan(NamedTuple):
 
 
 class InteriorPoint(Schedule[_State, None]):
-    """A predictor-corrector interior-point method for a monotone F over a `Cone`.
+    """A predictor-corrector interior-point method for a monotone F over cones and bounds.
 
     It suits linear and degenerate programs, on which the default solver is slow.
     """
@@ -72,10 +73,10 @@ class InteriorPoint(Schedule[_State, None]):
     default_steps: ClassVar[int] = 200
 
     def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
-        problem.geometry.require_cone("InteriorPoint")
+        problem.geometry.require_smoothing("InteriorPoint")
         point = _first_point(problem)
         # A start that the caller gives may be near the solution already.
-        warm = jnp.any(x != 0) & all_finite(y)
+        warm = jnp.any(x != problem.given.geometry.origin) & all_finite(y)
         if not problem.F.affine:
             # A step takes its Jacobian from x, so x must be on the path to follow it.
             x, y = select(warm, (x, y), (point.x, point.y))
@@ -197,32 +198,31 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
 
 
 def _first_point(problem: ScaledProblem) -> PathPoint:
-    """A point on the cone's axis, or for a nonlinear F beside the start, as large as the data."""
-    F, geometry, x, y = problem.F, problem.geometry, problem.here.x, problem.here.y
+    """A point beside the origin, or for a nonlinear F the start, as far in as the data's size."""
+    F, geometry, x, y = problem.F, problem.given.geometry, problem.here.x, problem.here.y
     if F.affine:
-        x, y = jnp.zeros_like(x), F._offset(x, y, y)
+        x, y = geometry.origin, F._offset(x, y, y)
     else:
-        start = problem.given.at(
-            geometry.project(x) + jnp.where(all_finite(y), 0, geometry.identity())
-        )
+        one = jnp.ones((), x.dtype)
+        x = geometry.project(x)
+        start = problem.given.at(x + jnp.where(all_finite(y), 0, enter(geometry, x, one, one)[0]))
         x, y, problem = start.x, start.y, ScaledProblem.afresh(problem.given, start)
-    scale = problem.scale
+    scale, geometry = problem.scale, problem.geometry
     size = DataNorms.of(geometry, y / scale).size
     # Where y is far inside the cone, as at a loose bound, s starts as far in and x that much less.
-    stretch, axis = (
-        jnp.maximum(0.1 * geometry.depth(y / scale) / size, 1),
-        size * geometry.identity(),
-    )
+    stretch = jnp.maximum(0.1 * geometry.depth(y / scale) / size, 1)
+    stretch = jnp.where(jnp.isinf(geometry.upper), stretch, 1)
+    move, slack = enter(geometry, x * scale, size / stretch, size**2)
 
     def inside(length: Scalar | int) -> tuple[Array, tuple[Vector, Vector]]:
-        there = x + length * axis / stretch / scale
+        there = x + length * move / scale
         value = F(there)
         tame = jnp.abs(value / scale) <= _GROWTH * jnp.max(jnp.abs(y / scale), initial=size)
         return jnp.all(tame), (there, value)
 
     # An F that grows fast, as exp(x) does, would take a step for each factor of e to come back.
     _, first = inside(1) if F.affine else backtrack(inside, ever_shorter, 20, x.dtype)
-    return PathPoint(*first, axis * stretch * scale, jnp.zeros_like(size))
+    return PathPoint(*first, slack * scale[None], jnp.zeros_like(size))
 
 
 def _either_step(

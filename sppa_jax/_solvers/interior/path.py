@@ -5,8 +5,8 @@ one with Wx = W⁻¹s = λ. A step aims at λ ∘ λ = σμe and at σ times the
 
     ds = J dx + (1 − σ)(y − s),    W²dx + ds = −g,    g = s + W(λ \\ (second-order term − σμe)).
 
-An infeasible problem has no such path, and the steps get short or x runs off. For an affine F the
-method then moves to the homogeneous embedding of Andersen and Ye, which adds the pair τ, κ:
+An infeasible problem has no such path, and the steps get short or x runs off. For an affine F on a
+cone it then moves to the homogeneous embedding of Andersen and Ye, which adds the pair τ, κ:
 
     s = Mx + qτ,    κ = −xᵀMx/τ − qᵀx.
 
@@ -22,15 +22,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._arrays import Flag, Scalar, Vector, all_finite, norm
+from ..._core.barrier import TO_BOUNDARY
 from ..._core.newton import least_shift
 from ..._core.problem import ScaledProblem
 from ..._core.search import backtrack, ever_shorter
 from ..._lanes import when
-from ..._sets.nesterov_todd import NesterovTodd
+from ..._sets.nesterov_todd import NesterovTodd, Slack, net
 
 Solve = Callable[[Vector], Vector]
 
-_TO_BOUNDARY = 0.99
 _SHORT_STEP = 0.1
 _FLIGHT = 10
 _NO_STEP = 1e-4
@@ -41,11 +41,11 @@ class PathPoint(NamedTuple):
 
     x: Vector
     y: Vector
-    s: Vector
+    s: Slack
     kappa: Scalar
 
     def scaled(self, scale: Vector) -> "PathPoint":
-        return PathPoint(self.x * scale, self.y / scale, self.s / scale, self.kappa)
+        return PathPoint(self.x * scale, self.y / scale, self.s / scale[None], self.kappa)
 
 
 class Path:
@@ -68,27 +68,26 @@ class Path:
         """The next iterate, and whether there is one. `predictor` undoes `predictor_residual`."""
         x, y, s, mark = self.point
         scaling, embedded, kappa = self.scaling, active & (mark > 0), jnp.maximum(mark, 0)
-        degree = self.problem.geometry.degree
-        mu = (jnp.sum(x * s) + kappa) / (degree + embedded.astype(x.dtype))
+        mu = (scaling.gap + kappa) / (scaling.degree + embedded.astype(x.dtype))
         embed = self._embedding(solve, embedded)
 
         u, dtau, dkappa = embed(predictor, kappa, 1)
         rate, second = scaling.predict(u + dtau * x)
         sigma = (1 - 1 / jnp.maximum(self._rate(rate, dtau, dkappa), 1)) ** 3
 
-        g, gain = scaling.correct(second, sigma * mu), (1 - sigma) * (y - s)
-        u = solve(jnp.where(active, -scaling.weigh(g + gain), 0))
+        g, gain = scaling.correct(second, sigma * mu), (1 - sigma) * (y - net(s))
+        u = solve(jnp.where(active, -scaling.weigh(net(g) + gain), 0))
         u, dtau, dkappa = embed(u, kappa + dtau * dkappa - sigma * mu, 1 - sigma)
         dx = u + dtau * x
         linear = self.problem.mv(u) + dtau * y + gain
         ds, rate = scaling.slack_step(dx, linear, g)
-        longest = _TO_BOUNDARY / jnp.maximum(self._rate(rate, dtau, dkappa), _TO_BOUNDARY)
+        longest = TO_BOUNDARY / jnp.maximum(self._rate(rate, dtau, dkappa), TO_BOUNDARY)
 
         def at(length: Scalar) -> PathPoint:
             tau = 1 + length * dtau
             there, slack = (
                 (x + length * dx) / tau / self.problem.scale,
-                (s + length * ds) / tau * self.problem.scale,
+                (s + length * ds) / tau * self.problem.scale[None],
             )
             return PathPoint(there, self.problem.F(there), slack, (kappa + length * dkappa) / tau)
 
@@ -97,7 +96,8 @@ class Path:
         new = at(longest)
         diverging = jnp.max(jnp.abs(longest * dx)) > _FLIGHT * jnp.max(jnp.abs(x))
         switch = (mark == 0) & (mu > 0) & ((longest < _SHORT_STEP) | diverging)
-        moved = all_finite(new.y - new.s) & (switch | (longest > _NO_STEP))
+        switch &= not self.problem.geometry.bounded
+        moved = all_finite(new.y - net(new.s)) & (switch | (longest > _NO_STEP))
         return new._replace(
             kappa=jnp.where(switch, mu, jnp.where(embedded, new.kappa, mark))
         ), moved
@@ -117,7 +117,7 @@ class Path:
             rhs = jnp.where(embedded, self.scaling.weigh(q), 0)
             return x + solve(rhs), y + self.problem.rmv(x)
 
-        if self.problem.F.affine:
+        if self.problem.F.affine and not self.problem.geometry.bounded:
             v, slope = when(jnp.asarray(embedded), column, (v, slope))
         gap = jnp.sum(x * y)
 
@@ -138,14 +138,15 @@ class Path:
     ) -> tuple[PathPoint, Bool[Array, ""]]:
         """Shorten the step until the curvature of F no longer undoes it."""
 
-        def merit(point: PathPoint, scale: Vector | int) -> Scalar:
-            return norm((point.y - point.s) / scale) + jnp.sqrt(jnp.sum(point.x * point.s))
+        geometry, scale = self.problem.geometry, self.problem.scale
+
+        def merit(point: PathPoint) -> Scalar:
+            gap = NesterovTodd(geometry, point.x, point.s, 0).gap
+            return norm(jnp.where(geometry.fixed, 0, point.y - net(point.s))) + jnp.sqrt(gap)
 
         def trial(fraction: Scalar) -> tuple[Array, PathPoint]:
             new = at(fraction)
-            return (merit(new, self.problem.scale) < merit(self.point, 1)) | jnp.logical_not(
-                active
-            ), new
+            return (merit(new.scaled(scale)) < merit(self.point)) | jnp.logical_not(active), new
 
         found, new = backtrack(trial, ever_shorter, 15, self.point.x.dtype)
         return new, found
