@@ -47,7 +47,6 @@ def of_files():
             found = sj.io.load(folder / name).solve()
             right = int(found.status) in (sj.Status.SOLVED, sj.Status.INFEASIBLE)
             yield name, robustness.Outcome(found.status, found.steps, right, False)._asdict()
-            jax.clear_caches()
 
 
 def record(path, count, parts):
@@ -64,6 +63,7 @@ def record(path, count, parts):
         for name, outcome in sources[part]:
             entry = entries[name] = {k: np.ravel(v).tolist() for k, v in outcome.items()}
             row(name, sum(entry["right"]), sum(entry["false"]), f"{np.mean(entry['steps']):.1f}")
+            jax.clear_caches()  # a process can map only so many compiled programs
     path.write_text(json.dumps(entries), "utf-8")
 
 

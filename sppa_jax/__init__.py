@@ -6,6 +6,7 @@ from types import ModuleType
 from . import smoothing
 from ._batch import map_batch, solve_batch
 from ._maps import Affine, Tensor
+from ._optimise import minimize, nash
 from ._sets import Box, Cone, ConvexSet, Product
 from ._solution import Solution, SolveWarning, Status
 from ._solve import solve
@@ -28,6 +29,8 @@ __all__ = [
     "Status",
     "Tensor",
     "map_batch",
+    "minimize",
+    "nash",
     "smoothing",
     "solve",
     "solve_batch",

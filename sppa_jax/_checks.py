@@ -142,6 +142,13 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def check_args(args: Any) -> None:
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"`args` must be a tuple, but got {type(args).__name__}. Write args=(value,)."
+        )
+
+
 def check_options(taker: str, options: dict[str, Any], known: Sequence[str], fix: str = "") -> None:
     if unknown := sorted(set(options) - set(known)):
         message = f"{taker} takes the options {', '.join(known)}, but got {', '.join(unknown)}."

@@ -9,6 +9,7 @@ The rule is a JVP made of differentiable operations, so JAX derives reverse mode
 from it. It never sees the iterations, and so serves every solver.
 """
 
+import contextlib
 import functools
 from typing import Any
 
@@ -18,13 +19,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import PerBlock, Vector, all_finite, epsilon
-from ._compat import isolated
+from ._arrays import PerBlock, Vector, all_finite, epsilon, frozen
+from ._compat import Traced, isolated
 from ._core.judge import cone_weights, units
 from ._core.scaling import block_scales, by_variable
+from ._functions import Function, ReverseOnly
 from ._lanes import chunked, stand_in
 from ._linear import Method, System, batch_limit, linearise
-from ._maps import Function, Map
+from ._maps import Map
 from ._sets import Geometry
 
 
@@ -40,6 +42,28 @@ class BasePoint(eqx.Module):
 def attach(F: Map, geometry: Geometry, point: BasePoint, linear: Method) -> tuple[Vector, Vector]:
     """`point.x` and `point.y`, as differentiable functions of F's data and the set's bounds."""
     return _solution((F, geometry), point, linear=linear)
+
+
+@isolated
+def evaluate_at(fn: Traced, x: Vector, ok: Bool[Array, ""]) -> Any:
+    """`fn(x)` at a solution, with no derivative in a failed lane."""
+    guarded, at = _guard(ok, (fn, x))
+
+    def leaf(value: Array, donor: Array) -> Array:
+        return graft(value, jnp.where(ok, donor, 0)) if eqx.is_inexact_array(value) else value
+
+    return jax.tree.map(leaf, frozen(fn)(frozen(x)), guarded(at))
+
+
+@jax.custom_jvp
+def graft(value: Any, donor: Any) -> Any:
+    """`value`, with the derivative of `donor`."""
+    return value
+
+
+@graft.defjvp
+def _graft_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return graft(*primals), tangents[1]
 
 
 @eqx.filter_custom_jvp
@@ -107,10 +131,10 @@ def _tangents(
     def push(v: Vector) -> Vector:
         return jax.jvp(F, (x,), (v,))[1]
 
-    frozen = lax.stop_gradient((F, x, y))
+    base = lax.stop_gradient((F, x, y))
     limit = batch_limit(F, x, linear)
     own = lax.stop_gradient(geometry)
-    scale, weight, sizes = chunked(lambda: _scale(linear, *frozen, own, pinned), limit=limit)
+    scale, weight, sizes = chunked(lambda: _scale(linear, *base, own, pinned), limit=limit)
     # The central path is that of the problem as it is stated.
     weight = weight if mu is None else jnp.ones_like(weight)
     rows = geometry.blocks.spread(weight) / scale
@@ -127,7 +151,7 @@ def _tangents(
         rhs += scale * carried - D.mv(push(jnp.where(pinned, carried, 0)) / scale)
 
     cutoff = _cutoff(*lax.stop_gradient((*scaled, mu)))
-    heavy = (*frozen[:2], lax.stop_gradient((E, D, unit, sizes)), cutoff)
+    heavy = (*base[:2], lax.stop_gradient((E, D, unit, sizes)), cutoff)
 
     def solve(transpose: bool, _: Any, rhs: Vector) -> Vector:
         return chunked(lambda b: _least_squares(linear, transpose, heavy, b), rhs, limit=limit)
@@ -173,9 +197,9 @@ def _scale(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _least_squares(linear: Method, transpose: bool, heavy: Any, rhs: Vector) -> Vector:
     F, x, (A, B, unit, sizes), cutoff = heavy
-    return linearise(F, x, linear).least_squares(
-        System(A, B, unit, sizes=sizes), rhs, cutoff, transpose
-    )
+    system = System(A, B, unit, sizes=sizes)
+    solved = linearise(F, x, linear).least_squares(system, rhs, cutoff, transpose)
+    return jnp.where(jnp.any(F._beyond_pattern(x)), jnp.nan, solved)
 
 
 def _cutoff(geometry: Geometry, x: Vector, y: Vector, mu: Array | None) -> Float[Array, ""]:
@@ -202,9 +226,11 @@ def _off_cusp(F: Map, geometry: Geometry, x: Vector) -> Vector:
     def slope(at: Vector) -> Vector:
         return jax.jvp(F, (at,), (jnp.ones_like(at),))[1]
 
-    try:
-        smooth = all_finite(jnp.stack(jax.jvp(slope, (at,), (jnp.ones_like(at),))))
-    except (NotImplementedError, TypeError, ValueError):  # F has only a first derivative
+    smooth = None
+    if not isinstance(F.traced, ReverseOnly):
+        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+            smooth = all_finite(jnp.stack(jax.jvp(slope, (at,), (jnp.ones_like(at),))))
+    if smooth is None:  # F has only a first derivative
         smooth = all_finite(slope(at))
     eps, largest = epsilon(x), jnp.max(jnp.abs(at))
     # The move changes x^p by gap^p, so from 0 it is as short as a finite curvature of ‖x‖ allows.

@@ -1,4 +1,4 @@
-"""The maps F that solvers see: `Affine`, `Tensor`, and any other callable once it is traced."""
+"""The maps F that solvers see: what they ask of any, and `Affine` and `Tensor`."""
 
 import abc
 from typing import Any, ClassVar, Self
@@ -11,9 +11,8 @@ from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ._arrays import Flag, Scalar, Vector, all_finite, dot, epsilon
+from ._arrays import Flag, Scalar, Vector, dot
 from ._checks import as_data, as_matrix, check_shape
-from ._compat import Traced
 
 Matrix = Float[Array, "n n"] | BCOO
 
@@ -100,6 +99,10 @@ class Map(eqx.Module):
     def _jacobian(self, x: Vector) -> Matrix:
         """The Jacobian: an array, or a BCOO whose indices do not depend on x."""
         return jax.jacfwd(self)(x)
+
+    def _beyond_pattern(self, x: Vector) -> Array | bool:
+        """The rows of the Jacobian at x that have entries which a user's pattern leaves out."""
+        return False
 
     def _offset(self, x: Vector, y: Vector, tangent: Vector) -> Vector:
         """The part of y = F(x) that does not grow with x, given tangent = F′(x)x.
@@ -194,22 +197,3 @@ def _contract(tensor: Array, x: Vector, times: int) -> Array:
     for _ in range(times):
         tensor = dot(tensor, x)
     return tensor
-
-
-class Function(Map):
-    """A user's callable with its `args`, traced."""
-
-    traced: Traced
-
-    def __call__(self, x: Vector) -> Vector:
-        return self.traced(x).astype(x.dtype)
-
-    def _astype(self, dtype: DTypeLike) -> Self:
-        return self  # the program is typed for the data as they are
-
-    def _jacobian(self, x: Vector) -> Matrix:
-        # At a cusp, as of √x at 0, forward mode spreads NaN along whole rows. So the slopes are
-        # taken beside it, and those in the variables that may have caused it count as zero.
-        suspect = (x == 0) & ~all_finite(jax.jvp(self, (x,), (jnp.ones_like(x),))[1])
-        beside = jnp.where(suspect, epsilon(x) * jnp.max(jnp.abs(x)), x)
-        return jnp.where(suspect[None, :], 0, jax.jacfwd(self)(beside))

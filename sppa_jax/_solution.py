@@ -2,6 +2,7 @@
 
 import enum
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ._arrays import is_concrete
 from ._compat import Levels, Site, deferred, is_traced
+from ._explain import findings, listing
 from ._lanes import worst_lane
 
 T = TypeVar("T")
@@ -37,12 +39,13 @@ _MESSAGES = {
     Status.SOLVED: "The problem is solved to the tolerance.",
     Status.MAX_STEPS: (
         "The budget of Newton steps ran out. The problem may be hard or have no solution. "
-        "Raise `max_steps`, or pass an `x0` nearer to a solution."
+        "Raise `max_steps`, pass an `x0` nearer to a solution, or pass fallback=Homotopy() if F "
+        "is not monotone."
     ),
     Status.STALLED: (
         "The solver stopped making progress. The problem may have no solution, or the tolerance "
         "may be below what rounding allows. Try another `x0`, a larger `tol`, float64, or "
-        "solver=Homotopy() if F is not monotone."
+        "fallback=Homotopy() if F is not monotone."
     ),
     Status.INFEASIBLE: (
         "No point of the set meets the constraints, as the returned certificate shows. "
@@ -90,6 +93,39 @@ class Result(eqx.Module):
             lambda field: field[(*index, *[slice(None)] * (field.ndim - status.ndim))], self
         )
 
+    def explain(self) -> str:
+        """Text for a person: why the solve stopped, which rows fail, and what to check.
+
+        For a batch, which members failed, and that text for the first of them. Not under `jit`.
+        """
+        result: Any = self
+        if not is_concrete(result.status):
+            raise TypeError(
+                "`explain` needs the values of a result, but this one is traced. Return it from "
+                "jit, vmap or grad first, or pass verbose=True to watch the steps."
+            )
+        status = np.asarray(result.status)
+        if status.ndim == 0:
+            code, steps, residual = Status(int(status)), result.steps, float(result.residual)
+            head = f"{code.name} after {steps} steps, with residual {residual:.2g}. {code.message}"
+            return "\n\n".join([head, *self._findings()])
+        lines = [f"A batch of shape {status.shape}: {tally(status)}."]
+        for code in map(Status, np.unique(status[status != 0])):
+            members = np.argwhere(status == code)
+            lines.append(f"{code.name}: members {listing(map(_place, members), len(members), 20)}")
+        if len(failed := np.argwhere(status)):
+            lines.append(
+                f"\nMember {_place(failed[0])}: {self[tuple(failed[0].tolist())].explain()}"
+            )
+        return "\n".join(lines)
+
+    def _findings(self) -> Iterator[str]:
+        return iter(())
+
+
+def _place(index: np.ndarray) -> str:
+    return str(index[0] if len(index) == 1 else tuple(index.tolist()))
+
 
 class Solution(Result):
     """The result of a solve. For a batch, every field has a leading axis.
@@ -108,10 +144,15 @@ class Solution(Result):
             under any other status: d is in K, −Mᵀd is in K*, and qᵀd < 0. None for any other F.
         x_error: An estimate of the largest relative error of an entry of x, as far as x is unique.
             It is infinite after a failure.
+        aux: With `has_aux=True`, what F returns beside its value at x; otherwise None.
+        furthest_rows: After a failure, the three flat indices of y that are furthest from holding.
+            −1 stands for none. `explain` gives them by name.
+
+    For a pytree of sets, `x` and `y` are pytrees too.
     """
 
-    x: Float[Array, "*batch n"]
-    y: Float[Array, "*batch n"]
+    x: Any
+    y: Any
     status: Int[Array, "*batch"]
     success: Bool[Array, "*batch"]
     residual: Float[Array, "*batch"]
@@ -120,6 +161,11 @@ class Solution(Result):
     history: Float[Array, "*batch steps"] | None
     certificate: Float[Array, "*batch n"] | None
     x_error: Float[Array, "*batch"] | None = None
+    aux: Any = None
+    furthest_rows: Int[Array, "*batch rows"] | None = None
+
+    def _findings(self) -> Iterator[str]:
+        return findings(self)
 
     def __repr__(self) -> str:
         return describe(self, "residual", ".1e") or super().__repr__()
@@ -128,16 +174,29 @@ class Solution(Result):
 def describe(result: Any, figure: str, style: str) -> str | None:
     """One line on a result or a batch of them, with the field `figure`. None if it is traced."""
     parts = result.x, result.status, result.steps, getattr(result, figure)
-    if not all(map(is_concrete, parts)):
+    if not all(map(is_concrete, jax.tree.leaves(parts))):
         return None
     name, (status, steps, value) = type(result).__name__, map(np.asarray, parts[1:])
     if status.ndim == 0:
-        x = np.array2string(np.asarray(result.x), precision=6, threshold=12, separator=", ")
+        x = _show(
+            result.x,
+            lambda a: np.array2string(np.asarray(a), precision=6, threshold=12, separator=", "),
+        )
         return f"{name}({tally(status)}, steps={steps}, {figure}={value:{style}}, x={x})"
     return (
         f"{name}(batch {status.shape}: {tally(status)}, steps ≤ {steps.max(initial=0)}, "
-        f"{figure} ≤ {value.max() if value.size else 0:{style}}, x of shape {result.x.shape})"
+        f"{figure} ≤ {value.max() if value.size else 0:{style}}, "
+        f"x of shape {_show(result.x, lambda a: str(a.shape))})"
     )
+
+
+class _Text(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _show(tree: Any, text: Callable[[Array], str]) -> str:
+    return repr(jax.tree.map(lambda leaf: _Text(text(leaf)), tree))
 
 
 def tally(status: np.ndarray) -> str:
@@ -173,7 +232,9 @@ def raise_together(site: Site, _levels: Levels, operands: list[Array]) -> list[A
     return [jax.shard_map(check, mesh=site.mesh, **whole)(status)]
 
 
-def report(result: T, status: Int[Array, "*batch"], throw: bool) -> T:
+def report(
+    result: T, status: Int[Array, "*batch"], throw: bool, advice: Callable[[], str] = str
+) -> T:
     """Pass `result` on, after raising or warning about failures as `throw` asks.
 
     Call it straight from a public function: the warning points at that function's caller.
@@ -182,10 +243,12 @@ def report(result: T, status: Int[Array, "*batch"], throw: bool) -> T:
         codes = np.asarray(status)
         if codes.any():
             worst = Status(np.bincount(codes[codes != 0]).argmax())
-            message = f"The solve failed ({tally(codes)}). {worst.message}"
+            message = f"The solve failed ({tally(codes)}). {worst.message} {advice()}".strip()
             if throw:
                 raise eqx.EquinoxRuntimeError(message)
-            warnings.warn(message, SolveWarning, stacklevel=3)
+            warnings.warn(
+                f"{message} The result's explain() says more.", SolveWarning, stacklevel=3
+            )
     elif throw:
         # A factor of 1 from the check makes every field wait for it, and every gradient too.
         one = _raise_on_failure(status)

@@ -82,6 +82,8 @@ class _Layer(eqx.Module):
 
     def __init__(self, cone: Set, options: dict[str, Any]) -> None:
         check_problem(self, cone, ())
+        if not isinstance(cone, Set):
+            raise TypeError("A layer's output is one vector, so join its sets with Product.")
         fix = "An input and a start go to the call: layer(u, x0)."
         check_options("A layer", options, OPTIONS, fix)
         self._cone, self._options = _Constant.of(cone), _Constant.of(options)

@@ -19,7 +19,7 @@ L3, I3 = sj.Cone([3]), np.eye(3)
 
 
 def posed(F, cone, x):
-    F, geometry, x = normalise(F, cone, jnp.asarray(x, float), ())
+    F, geometry, x, *_ = normalise(F, cone, jnp.asarray(x, float), ())
     problem = Problem(F, geometry, None, "auto")
     return problem, problem.at(x)
 

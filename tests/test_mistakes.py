@@ -60,7 +60,7 @@ MISTAKES = [
     (lambda: sj.ShiftedSPPA(linear="lu"), ValueError, "`linear` must be one of"),
     *(
         (lambda method=method: sj.solve(BASE, BOX, solver=method()), TypeError, "cones only")
-        for method in (sj.SPPA, sj.ReSNA, sj.SNFB, sj.InteriorPoint)
+        for method in (sj.SPPA, sj.ReSNA, sj.SNFB)
     ),
     (too_large, ValueError, 'GB of memory.*linear="krylov"'),
     (lambda: sj.solve_batch(BASE, L3), ValueError, "nothing batched"),

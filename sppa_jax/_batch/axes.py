@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
-from .._checks import as_data, float_dtype
+from .._checks import float_dtype
+from .._layout import is_set, pair_up
 from .._maps import Affine, Tensor
 
 
@@ -18,10 +19,11 @@ def split_batched(
     F: Any, cone: Any, x0: Any, args: Any, in_axes: Any
 ) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     """The batched arrays, batch axis first, and how one slice of each makes (F, cone, x0, args)."""
-    start = None if x0 is None else jnp.asarray(as_data("x0", x0))
-    if start is not None and not hasattr(x0, "dtype"):
+    cone, start = pair_up(cone, x0)
+    if not any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(x0)):
         # A list of Python numbers has no dtype of its own, so it must not force float64.
-        start = start.astype(float_dtype([F, args]) or start.dtype)
+        dtype = float_dtype([F, args]) or jnp.result_type(float)
+        start = jax.tree.map(lambda leaf: leaf.astype(dtype), start)
     inputs = (F, cone, start, tuple(args))
     leaves, tree = jax.tree.flatten(inputs, is_leaf=_is_sparse)
     axes = _leaf_axes(_default_axes(*inputs) if in_axes is None else in_axes, inputs)
@@ -59,7 +61,9 @@ def _default_axes(F: Any, cone: Any, x0: Any, args: Any) -> tuple[Any, ...]:
         F_axes = Affine(leading(F.M, 2), leading(F.q, 1))
     elif isinstance(F, Tensor):
         F_axes = Tensor(None, leading(F.q, 1))
-    return F_axes, None, leading(x0, 1), 0
+    ranks = [max(len(own._shape(None)), 1) for own in jax.tree.leaves(cone, is_leaf=is_set)]
+    starts = {leading(leaf, rank) for leaf, rank in zip(jax.tree.leaves(x0), ranks, strict=False)}
+    return F_axes, None, 0 if starts == {0} else None, 0
 
 
 def _leaf_axes(in_axes: Any, inputs: tuple[Any, ...]) -> list[Any]:

@@ -16,7 +16,7 @@ from .._inputs import check_problem
 from .._maps import Affine
 from .._sets import Set
 from .._solution import Solution, report
-from .._solve import OPTIONS, by_kernel, prepare, solve, unless_failed
+from .._solve import FUNCTION_OPTIONS, OPTIONS, by_kernel, prepare, solve, unless_failed
 from .axes import split_batched
 from .plan import Plan
 
@@ -57,7 +57,7 @@ def map_batch(
 
 def solve_batch(
     F: Callable[..., Any],
-    cone: Set,
+    cone: PyTree[Set],
     x0: Any = None,
     *,
     args: tuple[Any, ...] = (),
@@ -75,9 +75,8 @@ def solve_batch(
     `(F, cone, x0, args)`, as in `jax.vmap`.
     """
     check_problem(F, cone, args)
-    check_options(
-        "solve_batch", options, ("in_axes", "chunk_size", "devices", "progress", *OPTIONS)
-    )
+    own = "in_axes", "chunk_size", "devices", "progress"
+    check_options("solve_batch", options, (*own, *OPTIONS, *FUNCTION_OPTIONS))
     batched, rebuild = split_batched(F, cone, x0, args, in_axes)
 
     def member(own: list[Array]) -> Solution:

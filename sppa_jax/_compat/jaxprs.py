@@ -126,9 +126,14 @@ class Traced(eqx.Module):
         run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
         return tree.unflatten(run(*self._inputs(), *jax.tree.leaves(args)))
 
+    @property
+    def arrays(self) -> list[Array]:
+        """`data`, without the Python numbers that were moved there."""
+        return self.data[len(self.program.numbers) :]
+
     def _inputs(self) -> list[Array]:
-        count = len(self.program.numbers)
-        return [*(entry for v in self.data[:count] for entry in jnp.unstack(v)), *self.data[count:]]
+        numbers = self.data[: len(self.program.numbers)]
+        return [*(entry for v in numbers for entry in jnp.unstack(v)), *self.arrays]
 
     def with_numbers_as_data(self) -> "Traced":
         """The same function, whose program stays the same when a Python float in it changes."""
@@ -158,6 +163,9 @@ class Traced(eqx.Module):
         jaxpr = self.program.jaxpr
         held = len(self.data) + sum(self.program.numbers) - len(self.program.numbers)
         return _peak(jaxpr, set(jaxpr.invars[held:]))
+
+    def is_reverse_only(self) -> bool:
+        return any("bwd" in eqn.params for eqn, _ in _equations(self.program.jaxpr, ()))
 
     def branches_on(self, build: Callable[..., Any]) -> bool:
         """Whether a deferred program with this `build` runs under a `cond` or a `while`."""

@@ -17,7 +17,7 @@ from .problem import ScaledProblem
 
 TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step may go
 # σ is the larger of these times (1 − the last step's length)², and times √min(1, 10ρ) for the
-# relative residual ρ. They solved the most of benchmarks/models.py's road networks.
+# relative residual ρ. They solved the most of benchmarks/equilibria.py's road networks.
 _AFTER_SHORT_STEP, _FAR_FROM_SOLUTION = 0.8, 0.3
 _ENTRY = 0.5  # the length that the move into the set counts as
 
@@ -60,7 +60,10 @@ class Barrier(NamedTuple):
         """The longest move of x and of the barrier. The first goes into the set, by `margin`."""
         ds, rate = self._scaling(problem).slack_step(dx, problem.mv(dx) + aim.gain, aim.g)
         length = TO_BOUNDARY / jnp.maximum(rate, TO_BOUNDARY)
-        first = *enter(problem.geometry, problem.x, margin, margin**2), _ENTRY
+        first = (
+            *enter(problem.geometry, problem.x, margin, margin**2),
+            jnp.full_like(length, _ENTRY),
+        )
         dx, ds, length = select(self.length == 0, first, (length * dx, length * ds, length))
         return dx / problem.scale, Barrier(ds * problem.scale[None], length)
 

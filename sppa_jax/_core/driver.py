@@ -14,11 +14,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import Count, Flag, Scalar, Vector, all_finite, frozen, select
 from .._compat import isolated
-from .._lanes import any_lane, per_platform, run_loop
+from .._lanes import any_lane, per_platform, run_loop, when
 from .._linear import batch_limit
 from .._solution import Solution, Status
 from .certificate import certify
 from .finish import Answer, Finishing, finish
+from .inspection import furthest_rows, logged, no_rows
 from .judge import UNRESOLVED, Evidence
 from .method import RUNNING, Schedule, Solver
 from .problem import Iterate, Problem, ScaledProblem, Scaling
@@ -94,9 +95,9 @@ def drive(solver: Solver, problem: Problem, x0: Vector, max_steps: int, history:
     member, like = (problem, best.point, scaling), (success, best.residual)
     at_kink, x_error = per_platform(lambda _: _assess, like, member, limit=limit)
     x_error = jnp.where(success, x_error, jnp.inf)
-    return Solution(
-        x, y, status, success, best.residual, steps, success & at_kink, trail, certificate, x_error
-    )
+    rows = when(~success, lambda: furthest_rows(problem, best.point), no_rows())
+    outcome = status, success, best.residual, steps, success & at_kink
+    return Solution(x, y, *outcome, trail, certificate, x_error, furthest_rows=rows)
 
 
 def _assess(member: tuple[Problem, Iterate, Scaling | None], _: Any) -> tuple[Array, Array]:
@@ -135,7 +136,7 @@ def _start(solver: Any, problem: Problem, x0: Vector, max_steps: int, history: b
     state = solver.init(seen, x0, here.y)
     run = _Run(
         state,
-        problem.residual(state),
+        logged(problem, state, problem.residual(state), jnp.int32(0), True),
         _Best(Iterate(jnp.where(jnp.isfinite(x0), x0, 0), here.y), nan, inf),
         jnp.where(hopeless, Status.NONFINITE, RUNNING).astype(jnp.int32),
         jnp.int32(0),
@@ -181,9 +182,8 @@ def _advance(solver: Any, problem: Problem, run: _Run, max_steps: int, busy: Arr
         return solver.step(seen.where(active), state, work)
 
     new = lax.cond(busy | any_lane(active), step, lambda: state)
-    stepped = dataclasses.replace(
-        run, state=new, residual=problem.residual(new), steps=run.steps + 1
-    )
+    residual = logged(problem, new, problem.residual(new), run.steps + 1, active)
+    stepped = dataclasses.replace(run, state=new, residual=residual, steps=run.steps + 1)
     # Noting it now saves a Jacobian, and frees its lane a turn earlier.
     early = isinstance(solver, Schedule) and problem.target_mu is None
     return select(active, _note(problem, stepped, early, RUNNING), run)
@@ -250,6 +250,10 @@ def _review(problem: Problem, run: _Run, max_steps: int) -> _Run:
     ruling, finishing = lax.optimization_barrier(
         finish(problem.where(active), review.finishing, answer, reserve, run.steps < max_steps)
     )
+    new = active & (review.finishing.steps > 0)
+    ruling = ruling._replace(
+        residual=logged(problem, ruling.point, ruling.residual, run.steps, new)
+    )
     tol, over = tolerances(answer.x), ruling.over
     kept = ruling.solved | (ruling.error < best.error)
     outdone = ruling.settled & ~kept & (ruling.residual < best.residual / 2)
@@ -298,4 +302,5 @@ def _empty(problem: Problem, x: Vector, max_steps: int, history: bool) -> Soluti
         history=jnp.full(max_steps + 1, jnp.nan, x.dtype).at[0].set(0) if history else None,
         certificate=x if problem.F.affine else None,
         x_error=zero,
+        furthest_rows=no_rows(),
     )

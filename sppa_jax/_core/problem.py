@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._arrays import Flag, PerBlock, Scalar, Vector, epsilon, ratio
+from .._layout import Layout
 from .._linear import Jacobian, Method, System, linearise
 from .._maps import Map
 from .._sets import BlockDiagonal, Geometry
@@ -40,6 +41,7 @@ class Problem(eqx.Module):
     geometry: Geometry
     tol: Scalar | None
     linear: Method = eqx.field(static=True)
+    verbose: Layout | None = eqx.field(static=True, default=None)  # names the rows in the log
     target_mu: Scalar | None = None
     active: Flag = True
 

@@ -22,6 +22,14 @@ class Set(eqx.Module):
     @abc.abstractmethod
     def _geometry(self, dtype: DTypeLike) -> Geometry: ...
 
+    def _shape(self, start: tuple[int, ...] | None) -> tuple[int, ...]:
+        """The shape of x, given that of the start if there is one."""
+        return (self.size,)
+
+    def _flat(self, shape: tuple[int, ...]) -> "Set":
+        """The set of x's entries as a vector."""
+        return self
+
     def project(self, x: ArrayLike) -> Vector:
         """The nearest point of the set."""
         (x,) = self._vectors(x=x)

@@ -1,7 +1,9 @@
 """Bounds, and products of bounds and cones: the mixed complementarity problem."""
 
+import contextlib
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,7 +24,7 @@ class Box(Set):
     """The set lower ≤ x ≤ upper. Bounds may be infinite, equal, traced or differentiated.
 
     At a solution Fᵢ ≥ 0 where xᵢ is at its lower bound, Fᵢ ≤ 0 at its upper, and Fᵢ = 0 between.
-    A scalar bound applies to every entry of the other.
+    The bounds broadcast to each other and, in `solve`, to the shape of `x0`.
     """
 
     lower: Array
@@ -33,29 +35,51 @@ class Box(Set):
 
     @property
     def size(self) -> int:
+        return math.prod(self._shape(None))
+
+    def _shape(self, start: tuple[int, ...] | None) -> tuple[int, ...]:
         shapes = [jnp.shape(end) for end in (self.lower, self.upper) if end is not None]
-        vectors = set(shapes) - {()}
-        if len(shapes) < 2 or len(vectors) > 1 or any(len(shape) > 1 for shape in vectors):
+        with contextlib.suppress(ValueError):
+            shape = np.broadcast_shapes(*shapes, start or ())
+            if len(shapes) == 2 and start in (None, shape):
+                return shape
+        target = "each other" if start is None else f"the shape {start}"
+        raise ValueError(
+            f"A Box needs two bounds that broadcast to {target}, but they have shapes {shapes}. "
+            "Write ±inf for no bound; batch bounds with `in_axes`."
+        )
+
+    def _flat(self, shape: tuple[int, ...]) -> "Box":
+        self._check(shape)
+        if len(shape) == 1 and shape == self._shape(None):
+            return self
+        with jax.ensure_compile_time_eval():
+            return Box(*(jnp.broadcast_to(end, shape).ravel() for end in (self.lower, self.upper)))
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        if is_traced(self.lower) or is_traced(self.upper):
+            return
+        lower, upper = (np.broadcast_to(end, shape or 1) for end in (self.lower, self.upper))
+        if len(empty := np.argwhere(~_is_valid(lower, upper))):
+            i = tuple(empty[0].tolist())
             raise ValueError(
-                f"A Box needs two vectors of one size, or a vector and a scalar, but its bounds "
-                f"have shapes {shapes}. Write ±inf for no bound; batch bounds with `in_axes`."
+                f"The Box is empty at index {i[0] if len(i) == 1 else i}: lower = {lower[i]} and "
+                f"upper = {upper[i]}. Bounds need lower ≤ upper, lower < inf and upper > −inf."
             )
-        return vectors.pop()[0] if vectors else 1
 
     def _geometry(self, dtype: DTypeLike) -> Geometry:
-        size = self.size
+        size, shape = self.size, self._shape(None)
+        self._check(shape)
         with jax.ensure_compile_time_eval():
-            lower, upper = (jnp.full(size, end, dtype) for end in (self.lower, self.upper))
-            valid = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
-        if not is_traced(valid) and not np.asarray(valid).all():
-            i = int(np.argmin(np.asarray(valid)))
-            raise ValueError(
-                f"The Box is empty at index {i}: lower = {np.asarray(lower)[i]} and upper = "
-                f"{np.asarray(upper)[i]}. Bounds need lower ≤ upper, lower < inf and upper > −inf."
-            )
+            lower, upper = (jnp.full(shape, end, dtype).ravel() for end in (self.lower, self.upper))
+            valid = _is_valid(lower, upper)
         # Traced bounds cannot raise. NaN keeps an empty box from ever passing as solved.
         lower = jnp.where(valid, lower, jnp.nan)
         return Geometry(Blocks((1,) * size), (True,) * size, lower, upper, bounded=True)
+
+
+def _is_valid(lower: Any, upper: Any) -> Any:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
 class Product(Set):

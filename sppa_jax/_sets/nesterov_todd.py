@@ -48,7 +48,7 @@ def _gaps(ends: Slack, x: Vector) -> tuple[Array, Slack]:
 
 def _inward(v: Array) -> Slack:
     """v as seen from a lower and from an upper bound."""
-    return np.array([[1], [-1]], v.dtype) * jnp.atleast_2d(v)
+    return jnp.atleast_2d(v) * np.array([[1], [-1]], v.dtype)
 
 
 class _Kind:

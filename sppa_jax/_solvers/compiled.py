@@ -17,6 +17,7 @@ from .._compat import Traced, isolated
 from .._core import finish, judge
 from .._core import problem as scaled
 from .._core.driver import drive
+from .._core.inspection import no_rows
 from .._core.method import Solver
 from .._core.newton import least_shift
 from .._core.problem import Problem
@@ -55,7 +56,7 @@ def attempt(
 ) -> Solution:
     """`drive`, after the kernel if there is one. With that `alone`, what it leaves has failed."""
     zero, no, count = jnp.zeros((), x0.dtype), jnp.array(False), jnp.int32(Status.MAX_STEPS)
-    like = Solution(x0, x0, count, no, zero, count, no, None, x0, zero)
+    like = Solution(x0, x0, count, no, zero, count, no, None, x0, zero, None, no_rows())
 
     def schedule(lanes: Lanes) -> Solution:
         def only_read(solution: Solution) -> Solution:
@@ -96,6 +97,7 @@ def _by_kernel(problem: Problem, x0: Vector, max_steps: int, assess: bool) -> So
         history=None,
         certificate=jnp.zeros_like(x0),
         x_error=found.x_error,
+        furthest_rows=no_rows(),
     )
 
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Vector
-from .._core.newton import QUICK, Rates
+from .._arrays import Scalar, Vector, epsilon
+from .._core.newton import QUICK, Progress, Rates
+from .._core.problem import ScaledProblem
 from .._sets import Geometry
 
 
@@ -25,6 +26,7 @@ class Attempt(NamedTuple):
     from_start: Any = False  # whether it starts from the caller's x0 instead
     resumes: Any = False  # whether it goes on from an iterate that is nearly a solution
     margin: Any = 0  # if positive, it takes barrier steps, from so many residuals inside the set
+    wide: Any = False  # whether that margin widens with the distance to the bounds
     slack: Any = 2  # how far the nonmonotone line search lets the first residual rise
     decay: Any = 0.7  # how slowly it forgets that, and any larger residual
     patience: Any = 10  # steps without progress before the attempt ends
@@ -46,7 +48,7 @@ _ATTEMPTS = [
     # Full steps: they jump over a local minimum of the residual, and let an infeasible x run off.
     _FULL._replace(resumes=True, hopeless=False),
     # The central path, from afar, solves a monotone problem whatever F does outside the set.
-    _BARRIER._replace(margin=10, patience=15, hopeless=False),
+    _BARRIER._replace(margin=10, wide=True, patience=15, hopeless=False),
     # Where F is monotone only near a solution, the path must begin nearer.
     _BARRIER._replace(margin=1),
     _BARRIER._replace(margin=0.1, from_start=True),
@@ -66,6 +68,18 @@ FIRST_SCATTERED = next(index for index, attempt in enumerate(_ATTEMPTS) if attem
 def constants(index: Int[Array, ""], like: Array) -> Attempt:
     table = jnp.asarray(np.array([jax.tree.leaves(each) for each in _ATTEMPTS], like.dtype))
     return jax.tree.structure(_ATTEMPTS[0]).unflatten(table.at[index].get(mode="clip"))
+
+
+def margin(attempt: Attempt, problem: ScaledProblem, progress: Progress) -> Scalar:
+    """How far inside the set x and its slack begin."""
+    x, geometry = problem.x, problem.geometry
+    near = attempt.margin * progress.residual / len(x) ** 0.5
+    if not geometry.bounded:
+        return near
+    # The slack of a far bound begins at margin² over its distance, and must be able to stop x.
+    distances = jnp.abs(jnp.stack([geometry.lower - x, geometry.upper - x]))
+    reachable = (attempt.wide > 0) & (epsilon(x) * distances < near)
+    return jnp.sqrt(near) * jnp.sqrt(jnp.max(distances, where=reachable, initial=near))
 
 
 def starting_point(attempt: Attempt, geometry: Geometry, size: Float[Array, ""]) -> Vector:

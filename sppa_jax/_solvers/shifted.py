@@ -160,8 +160,7 @@ def _direction(
     solved = newton.solve(problem)
 
     def with_barrier() -> tuple[Vector, Barrier, Vector]:
-        typical = progress.residual / len(solved) ** 0.5
-        margin = jnp.where(all_finite(state.y), plan.margin * typical, 1)
+        margin = jnp.where(all_finite(state.y), restarts.margin(plan, problem, progress), 1)
         return *barrier.direction(problem, solved, aim, margin), barrier.mismatch(problem, state.y)
 
     dx, change, phi = when(inside, with_barrier, (newton.move(problem, solved), none, newton.phi))

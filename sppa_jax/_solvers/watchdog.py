@@ -43,12 +43,10 @@ class Watchdog(NamedTuple):
     def excuse(
         self, problem: ScaledProblem, progress: Progress, plan: Attempt, new: Iterate
     ) -> "Watchdog":
-        """Take back the count for a step to `new`, if that shows an affine problem on its way."""
-        if not problem.F.affine:
-            return self
+        """Take back the count for a step to `new`, if that shows x to be on its way."""
         before, after = (jnp.sum(jnp.abs(x)) for x in (problem.x, problem.view(new)[0]))
         # An x that runs off may be heading for a certificate.
-        running = (after > _GROWTH * before) & (progress.relative < _NEAR)
+        running = problem.F.affine & (after > _GROWTH * before) & (progress.relative < _NEAR)
         # Along a chain, as of periods, the active set changes by a link or two in each step.
         advancing = (after > before) & (progress.residual < self.first)
         share = jnp.where(running, 1, jnp.where(advancing, plan.lenience, 0))

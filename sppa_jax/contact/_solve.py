@@ -122,7 +122,10 @@ def _solve(law: Coulomb, start: Vector | None, options: dict[str, Any]) -> Solut
     reactions = _only_if(ok, jnp.where(jnp.isfinite(columns), columns, 0) * solution.x)
     velocities = _only_if(ok, law.response(reactions))
     free = law.contacts.free
-    return dataclasses.replace(solution, x=reactions[free:], y=velocities[free:])
+    rows = jnp.maximum(jnp.asarray(solution.furthest_rows) - free, -1)
+    return dataclasses.replace(
+        solution, x=reactions[free:], y=velocities[free:], furthest_rows=rows
+    )
 
 
 def _only_if(ok: Bool[Array, ""], value: Vector) -> Vector:

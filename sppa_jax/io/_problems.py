@@ -1,6 +1,5 @@
 """The problems that files hold. Each checks its data and knows which solver takes it."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -13,21 +12,15 @@ from .. import (
     Cone,
     Homotopy,
     Solution,
-    SolveWarning,
-    Status,
     conic,
     contact,
     solve,
     solve_batch,
 )
-from .._arrays import is_concrete
-from .._checks import check_flag
-from .._solution import report
 from ._errors import FileError
 from ._matrices import Dense, Matrix, check_finite, check_shape, shape_of
 
 _HEADER = "; if a table begins with the numbers of its columns, remove that line"
-_GAVE_UP = (Status.STALLED, Status.MAX_STEPS)
 _LARGEST_HOMOTOPY = 500  # beyond this its thousands of steps take minutes
 
 
@@ -92,37 +85,27 @@ class Complementarity:
     def solve(self, x0: Any = None, **options: Any) -> Solution:
         """Call `solve`, or `solve_batch` for a batch. x0, x and y are in the file's variables.
 
-        Unless `solver` or `max_steps` is given, a small problem on which the default solver gives
-        up goes to `Homotopy`.
+        Unless `solver` or `max_steps` is given, a small problem has `fallback=Homotopy()`.
         """
         if self.M.ndim == 3 or self.q.ndim == 2:
             return solve_batch(self.F, self.cone, x0, **options)
+        chosen = options.get("solver") is not None or options.get("max_steps") is not None
+        if not chosen and self.size <= _LARGEST_HOMOTOPY:
+            options.setdefault("fallback", Homotopy())
         if self.basis is None:
-            return self._persist(x0, **options)
+            return solve(self.F, self.cone, x0, **options)
         if x0 is not None:
             # The basis permutes and scales, so it is inverted entry by entry.
             inverse = self.basis.T.copy()
             inverse.data = 1 / inverse.data
             x0 = inverse @ np.asarray(x0)
-        solution = self._persist(x0, **options)
+        solution = solve(self.F, self.cone, x0, **options)
         x = self.basis @ np.asarray(solution.x)
         vectors = {"x": x, "y": self.M @ x + self.q}
         if solution.certificate is not None:
             vectors["certificate"] = self.basis @ np.asarray(solution.certificate)
         dtype = solution.x.dtype
         return replace(solution, **{name: jnp.asarray(v, dtype) for name, v in vectors.items()})
-
-    def _persist(self, x0: Any, throw: bool = False, **options: Any) -> Solution:
-        chosen = options.get("solver") is not None or options.get("max_steps") is not None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SolveWarning)
-            solution = solve(self.F, self.cone, x0, **options)
-            status = int(solution.status) if is_concrete(solution.status) else None
-            if status in _GAVE_UP and not chosen and self.size <= _LARGEST_HOMOTOPY:
-                options["solver"] = Homotopy()
-                second = solve(self.F, self.cone, x0, **options)
-                solution = solution if int(second.status) in _GAVE_UP else second
-        return report(solution, solution.status, check_flag("throw", throw))
 
 
 @dataclass(frozen=True, eq=False)
