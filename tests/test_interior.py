@@ -91,6 +91,19 @@ def test_a_tolerance_is_met_or_the_solve_fails():
     close(impossible.x, x, 1e-10)
 
 
-def test_a_box_is_refused():
-    with pytest.raises(TypeError, match="handles cones only"):
-        sj.solve(lambda x: x, sj.Box(np.zeros(2), np.ones(2)), solver=SOLVER)
+def test_bounds_beside_a_cone():
+    """The variables are at a lower bound, an upper one, between two, fixed, and free."""
+    box = sj.Box([1, -np.inf, -2, 4, -np.inf], [3, 2, 5, 4, np.inf])
+    x, y = np.r_[1, 2, 0.5, 4, -7, 5, 3, 4], np.r_[2, -1, 0, 9, 0, 10, -6, -8]
+    mixed = sj.Product(box, sj.Cone([3]))
+    run = jit(lambda M, q: sj.solve(sj.Affine(M, q), mixed, solver=SOLVER))
+    for seed in range(10):
+        M = planted(seed)[0][:8, :8]
+        found = run(M, y - M @ x)
+        assert found.success
+        close(found.x, x, 1e-10)
+
+
+def test_a_set_without_a_barrier_is_refused():
+    with pytest.raises(TypeError, match="ConvexSet"):
+        sj.solve(lambda x: x, sj.ConvexSet(jnp.tanh, 2), solver=SOLVER)

@@ -50,6 +50,11 @@ class _Review(NamedTuple):
     doubtful: Bool[Array, ""]  # whether its correction shows it to be far off
     outdone: Bool[Array, ""]  # whether a far better point does, which cannot itself be accepted
 
+    def reset(self, steps: Count) -> "_Review":
+        """For a new attempt, of which earlier refusals say nothing."""
+        level = jnp.full_like(self.level, tolerances(self.level).review)
+        return self._replace(level=level, due=steps + 2 * _PATIENCE, wait=jnp.int32(_PATIENCE))
+
 
 class _Run(eqx.Module):
     state: Iterate
@@ -129,10 +134,8 @@ def _start(solver: Any, problem: Problem, x0: Vector, max_steps: int, history: b
         ~all_finite(here.y if problem.F.affine else x0) | jnp.isnan(problem.geometry.lower).any()
     )
     nan, inf = (jnp.full((), value, x0.dtype) for value in (jnp.nan, jnp.inf))
-    level, wait = jnp.full_like(inf, tolerances(x0).review), jnp.int32(_PATIENCE)
-    review = _Review(
-        Finishing.start(x0), level, 2 * wait, wait, wait, inf, inf, *[jnp.array(False)] * 2
-    )
+    zero, no = jnp.int32(0), jnp.array(False)
+    review = _Review(Finishing.start(x0), inf, zero, zero, zero, inf, inf, no, no)
     state = solver.init(seen, x0, here.y)
     run = _Run(
         state,
@@ -141,7 +144,7 @@ def _start(solver: Any, problem: Problem, x0: Vector, max_steps: int, history: b
         jnp.where(hopeless, Status.NONFINITE, RUNNING).astype(jnp.int32),
         jnp.int32(0),
         scaling,
-        review if _is_judged(problem) else None,
+        review.reset(zero) if _is_judged(problem) else None,
         jnp.full(max_steps + 1, nan) if history else None,
         jnp.zeros_like(x0) if problem.F.affine else None,
     )
@@ -184,6 +187,10 @@ def _advance(solver: Any, problem: Problem, run: _Run, max_steps: int, busy: Arr
     new = lax.cond(busy | any_lane(active), step, lambda: state)
     residual = logged(problem, new, problem.residual(new), run.steps + 1, active)
     stepped = dataclasses.replace(run, state=new, residual=residual, steps=run.steps + 1)
+    if run.review is not None and isinstance(solver, Schedule):
+        afresh = solver.has_restarted(state, new) & jnp.isinf(run.best.error)
+        review = select(afresh, run.review.reset(run.steps), run.review)
+        stepped = dataclasses.replace(stepped, review=review)
     # Noting it now saves a Jacobian, and frees its lane a turn earlier.
     early = isinstance(solver, Schedule) and problem.target_mu is None
     return select(active, _note(problem, stepped, early, RUNNING), run)

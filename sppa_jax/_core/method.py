@@ -70,6 +70,10 @@ class Schedule(Solver[ScaledProblem, S, W]):
         """Whether the iterate has jumped, so that the last scaling says nothing about it."""
         return True
 
+    def has_restarted(self, before: S, after: S) -> Flag:
+        """Whether this step began another attempt."""
+        return False
+
     def keeps_scale(self, state: S) -> Flag:
         """Whether the scaling must not follow F for now."""
         return False

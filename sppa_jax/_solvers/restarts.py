@@ -35,8 +35,9 @@ class Attempt(NamedTuple):
 
 
 _FULL = Attempt(Rates(proximal=1e-3), slack=1e3, decay=0.9, patience=12, lenience=0.9)
-# The rates serve a set without a barrier, where the steps then follow the smoothed path closely.
-_BARRIER = Attempt(Rates(0.5, 0, proximal=1e-4), decay=0, patience=8)
+_CLOSELY = Rates(0.5, 0, proximal=1e-4)  # μ stays large, so that steps follow the smoothed path
+# Its rates serve a set that has no barrier.
+_BARRIER = Attempt(_CLOSELY, decay=0, patience=8)
 _SCATTERED = [
     pair
     for far in (100, 1e3, 30, 1e4)
@@ -52,6 +53,10 @@ _ATTEMPTS = [
     # Where F is monotone only near a solution, the path must begin nearer.
     _BARRIER._replace(margin=1),
     _BARRIER._replace(margin=0.1, from_start=True),
+    # The smoothed path with a monotone search, which cannot cycle between two plateaus of F.
+    Attempt(_CLOSELY, slack=1, decay=0.3, patience=25),
+    # Full steps with a μ beyond the residual carry an infeasible x off inside the cone.
+    Attempt(Rates(3, 0, proximal=0), slack=1e3, decay=0.9, patience=12),
     # Short proximal steps pass through regions where F is not monotone.
     Attempt(Rates(exponent=0.25, proximal=1), radius=1, slack=1, decay=0.9, patience=15),
     *(

@@ -21,7 +21,7 @@ from .._lanes import rarely, when
 from .._solution import Status
 from . import restarts
 from .restarts import Attempt
-from .watchdog import Watchdog, is_adrift
+from .watchdog import Watchdog
 
 _TRIALS = 20  # of the line search, whose last is 1e-16 of the step
 TIE = 1.001  # a merit within this factor of the reference is no worse, but for rounding
@@ -69,6 +69,9 @@ class ShiftedSPPA(Schedule[_State, None]):
     def is_fresh(self, state: _State) -> Flag:
         return jnp.isinf(state.watchdog.first)
 
+    def has_restarted(self, before: _State, after: _State) -> Flag:
+        return after.attempt > before.attempt
+
     def keeps_scale(self, state: _State) -> Flag:
         """The central path is that of one scaling."""
         return (state.barrier.length > 0) & ~self.is_fresh(state)
@@ -89,8 +92,9 @@ class ShiftedSPPA(Schedule[_State, None]):
         progress = Progress.of(problem, problem.noise(terms), problem.natural)
         way = _direction(problem, state, plan, progress)
 
-        adrift = not problem.F.affine and (state.attempt == 0) & is_adrift(state.x, state.previous)
-        watchdog = state.watchdog.note(progress, way.merit, way.inside, adrift)
+        watchdog, adrift = state.watchdog.drift(state.x, state.previous)
+        adrift = not problem.F.affine and adrift & (plan.margin == 0)
+        watchdog = watchdog.note(progress, way.merit, way.inside, adrift)
         restart = problem.active & ((watchdog.idle >= plan.patience) | ~all_finite(way.dx))
         data = jnp.where(jnp.any(state.data > 0), state.data, problem.data.by_block)
         data = jnp.where(jnp.isfinite(data), data, 0)
