@@ -50,5 +50,7 @@ def test_a_saddle_point_system(cones, careful, monkeypatch):
     for rhs in rng.standard_normal((2, 2 * m)):
         v = host.run(request, rhs, lambda work, rhs: work.solve(rhs, True, careful))
         close(matrix @ v, rhs, 1e-9 if careful else 1e-6)
-    v = host.run(request, rhs, lambda work, rhs: work.least_squares(rhs, 1e-12, transpose=True))
+    v = host.run(
+        request, rhs, lambda work, rhs: work.least_squares(rhs, 1e-12, True, np.ones_like(rhs))
+    )
     close(matrix.T @ v, rhs, 1e-12)

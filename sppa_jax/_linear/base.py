@@ -30,6 +30,13 @@ class System(eqx.Module):
     sizes: Vector | None = eqx.field(default=None, kw_only=True)
     commuting: bool = eqx.field(static=True, default=True)
 
+    def typical_sizes(self) -> Vector:
+        """`sizes`, with the least in place of any that is not known."""
+        if (sizes := self.sizes) is None:
+            return jnp.ones_like(self.unit)
+        least = jnp.min(sizes, where=sizes > 0, initial=jnp.max(sizes))
+        return jnp.where(sizes > 0, sizes, jnp.where(least > 0, least, 1))
+
     def mv(self, jacobian: Callable[[Vector], Vector], v: Vector) -> Vector:
         """The product with v, given v ↦ Jv."""
         return self.A.mv(v) + self.B.mv(self.unit * jacobian(self.unit * v))

@@ -81,7 +81,7 @@ class Dense(Jacobian):
 
     def _by_kernel(self, system: System, rhs: Vector, method: Method) -> tuple[Vector, Scalar]:
         careful = jnp.full(1, system.careful, rhs.dtype)
-        parts = system.A.packed(), system.B.packed(), system.unit, _sizes(system), careful
+        parts = system.A.packed(), system.B.packed(), system.unit, system.typical_sizes(), careful
         return calls.system(self.matrix, jnp.concatenate(parts), rhs, system.A.blocks.sizes, method)
 
     def _solve(self, system: System, rhs: Vector) -> Vector:
@@ -154,7 +154,7 @@ class Dense(Jacobian):
         def reciprocal(v: Vector) -> Vector:
             return jnp.where(v > 0, 1 / v, 1)
 
-        rows = reciprocal(largest_magnitude(terms * _sizes(system)[None, :], axis=1))
+        rows = reciprocal(largest_magnitude(terms * system.typical_sizes()[None, :], axis=1))
         columns = reciprocal(largest_magnitude(rows[:, None] * terms, axis=0))
         matrix = rows[:, None] * self._assemble(system) * columns[None, :]
         return (columns, matrix.T, rows) if transpose else (rows, matrix, columns)
@@ -201,11 +201,3 @@ class _Cholesky(_Definite):
 
     def solve_transposed(self, rhs: Vector) -> Vector:
         return self.inverse.mv(self.factor.solve(rhs))
-
-
-def _sizes(system: System) -> Vector:
-    """The sizes of the unknowns, with the least in place of any that is not known."""
-    if (sizes := system.sizes) is None:
-        return jnp.ones_like(system.unit)
-    sizes = jnp.where(sizes > 0, sizes, jnp.min(sizes, where=sizes > 0, initial=jnp.max(sizes)))
-    return jnp.where(sizes > 0, sizes, 1)

@@ -58,12 +58,11 @@ class Sparse(Jacobian):
         return lambda rhs: self._on_host(task, system, rhs, *flags)
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
-        def task(request: host.Request, rhs: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
-            return host.run(
-                request, rhs, lambda work, rhs: work.least_squares(rhs, float(cutoff), transpose)
-            )
+        def task(request: host.Request, rhs: np.ndarray, cutoff: Any, sizes: Any) -> np.ndarray:
+            given = float(cutoff), transpose, sizes
+            return host.run(request, rhs, lambda work, rhs: work.least_squares(rhs, *given))
 
-        return self._on_host(task, system, rhs, cutoff)
+        return self._on_host(task, system, rhs, cutoff, system.typical_sizes())
 
     def _on_host(
         self, task: Callable[..., np.ndarray], system: System, rhs: Vector, *others: Array

@@ -70,7 +70,7 @@ class Workspace:
             G.set(packed.take(G.pattern.rows) * self._J * packed.take(G.pattern.columns))
             self._finite = bool(np.isfinite(packed).all() and np.isfinite(G.matrix.data).all())
             self._ldl_factors = self._lu_factors = None
-            self._inverses: dict[float, str | Pseudoinverse] = {}
+            self._inverses: dict[tuple[float, bytes], str | Pseudoinverse] = {}
         return self._finite
 
     def solve(self, rhs: Values, commuting: bool, careful: bool | None = None) -> Values:
@@ -90,16 +90,16 @@ class Workspace:
         other, other_error = self._refined("lu", rhs, False, _STEP_TARGET)
         return other if other_error < error or np.isnan(error) else v
 
-    def least_squares(self, rhs: Values, cutoff: float, transpose: bool) -> Values:
+    def least_squares(self, rhs: Values, cutoff: float, transpose: bool, sizes: Values) -> Values:
         """The least-squares solution, with singular values below `cutoff` taken as zero."""
-        if cutoff not in self._inverses:
-            self._inverses = {cutoff: self._choose_inverse(cutoff)}
-        inverse = self._inverses[cutoff]
+        if (key := (cutoff, sizes.tobytes())) not in self._inverses:
+            self._inverses = {key: self._choose_inverse(cutoff, sizes)}
+        inverse = self._inverses[key]
         if isinstance(inverse, str):
             return self._refined(inverse, rhs, transpose, _FULL_TARGET)[0]
         return inverse(rhs, transpose)
 
-    def _choose_inverse(self, cutoff: float) -> str | Pseudoinverse:
+    def _choose_inverse(self, cutoff: float, sizes: Values) -> str | Pseudoinverse:
         """The cheapest method that is accurate. It is the same for every right-hand side."""
         probe = np.random.default_rng(0).standard_normal(self._layout.blocks.size)
         for method in ["lu"] if self._signs is None else ["ldl", "lu"]:
@@ -109,7 +109,8 @@ class Workspace:
             if error + other_error < _FULL_ACCEPTED and length(w) * cutoff < 1:
                 return method
         matrix = self._general.matrix(self._A, self._B, self._G.matrix.data)
-        return Pseudoinverse(matrix, self._general.position, max(cutoff, 1e-9))
+        position, owner = self._general.position, self._layout.owner
+        return Pseudoinverse(matrix, position, owner, sizes, max(cutoff, 1e-9))
 
     def _refined(
         self, method: str, rhs: Values, transpose: bool, target: float
