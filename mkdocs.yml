@@ -7,6 +7,7 @@ validation:
   anchors: warn
 nav:
   - Start: index.md
+  - Writing a model: models.md
   - What success means: success.md
   - Choosing a solver: solvers.md
   - Derivatives: derivatives.md

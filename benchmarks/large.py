@@ -5,11 +5,7 @@ time includes compilation and its peak memory is its own.
 """
 
 import argparse
-import multiprocessing
-import resource
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +15,7 @@ import scipy.sparse as sp
 from contact_tools import folder, local_error, local_form
 from jax.experimental.sparse import BCOO
 from scipy.sparse.linalg import splu
-from timing import heading, row
+from timing import heading, in_fresh_process, peak_bytes, row
 
 import sppa_jax as sj
 
@@ -87,9 +83,7 @@ def measure(case, argument):
     run = jax.jit(jax.value_and_grad(loss, has_aux=True)).lower(q, matrix).compile()
     compiled = time.perf_counter()
     (value, solution), gradient = jax.block_until_ready(run(q, matrix))
-    end = time.perf_counter()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
+    end, peak = time.perf_counter(), peak_bytes()
     # Scaling q scales y, so Euler's identity gives the derivative along q.
     defect = abs(gradient @ q / (2 * value) - 1)
     return (
@@ -111,8 +105,7 @@ def solves(files):
     titles = "Unknowns", "Status", "Steps", "Error", "Gradient error along q"
     heading("Problem", *titles, "Compile (s)", "Total (s)", "Peak (GB)")
     for name, case in cases.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            row(name, *process.submit(measure, *case).result())
+        row(name, *in_fresh_process(measure, *case))
 
 
 # Each takes a matrix, does what can be done once, and returns a factorisation with one solve.

@@ -1,7 +1,11 @@
 """Timing a call apart from its compilation, and printing a table."""
 
+import multiprocessing
 import os
+import resource
+import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -33,6 +37,16 @@ def race(calls, rounds=8):
 def _once(run, *args):
     start = time.perf_counter()
     return jax.block_until_ready(run(*args)), time.perf_counter() - start
+
+
+def in_fresh_process(run, *args):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(run, *args).result()
+
+
+def peak_bytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
 
 
 def cores():

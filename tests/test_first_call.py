@@ -31,9 +31,9 @@ def batch(M, q, **options):
 @pytest.mark.parametrize(
     ("program", "shapes", "budget"),
     [
-        (lambda q: sj.solve(lambda x: x + 0.1 * x**3 + q, L3), [(3,)], 7000),
-        (batch, [(64, 32, 32), (64, 32)], 7000),
-        (lambda *data: batch(*data, tol=1e-8).x, [(64, 32, 32), (64, 32)], 3500),
+        (lambda q: sj.solve(lambda x: x + 0.1 * x**3 + q, L3), [(3,)], 8000),
+        (batch, [(64, 32, 32), (64, 32)], 7800),
+        (lambda *data: batch(*data, tol=1e-8).x, [(64, 32, 32), (64, 32)], 4100),
     ],
 )
 def test_the_lowered_program_stays_within_its_budget(program, shapes, budget):

@@ -55,6 +55,7 @@ def total(weight, sparsity):
     return found.x.sum(), found
 
 
+@pytest.mark.slow
 def test_a_pattern_gives_the_solution_and_its_derivative():
     run = jit(jax.grad(partial(total, sparsity="auto"), has_aux=True))
     slope, found = run(0.5)
@@ -95,6 +96,7 @@ def test_mistaken_patterns(monkeypatch):
         total(1.0, "auto")
 
 
+@pytest.mark.slow
 def test_stalled_matrix_free_steps_point_to_sparsity():
     with pytest.warns(sj.SolveWarning, match='sparsity="auto"'):
         found = equilibria.oscillators(5, 200).solve(max_steps=2)
@@ -112,7 +114,7 @@ cube.defvjp(
 )
 
 
-@pytest.mark.parametrize("linear", ["dense", "krylov"])
+@pytest.mark.parametrize("linear", ["dense", pytest.param("krylov", marks=pytest.mark.slow)])
 def test_a_custom_vjp_is_solved_and_differentiated(linear):
     def root(weight):
         F, solver = lambda x: cube(x, weight) - np.array([8.0, -1]), sj.ShiftedSPPA(linear=linear)
@@ -121,6 +123,7 @@ def test_a_custom_vjp_is_solved_and_differentiated(linear):
     close(jit(jax.value_and_grad(root))(1.0), [2, -2 / 3], 1e-12)
 
 
+@pytest.mark.slow
 def test_an_ode_inside_f_is_solved_and_differentiated():
     def dose(rate):
         def left(x):

@@ -49,6 +49,7 @@ def test_a_multiplier_is_the_slope_of_the_objective_in_its_bound():
     close(slopes[1], 1 / prices, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_cone_constraint_in_a_batch():
     def nearest(q):
         cone = [(lambda x: 2 * x, sj.Cone([3]))]

@@ -95,6 +95,7 @@ def test_a_box_of_two_numbers_keeps_its_meaning():
     assert batch.status.shape == (5,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "matrix", [np.eye(3), np.eye(3) + np.array([[0, 2, 0], [-2, 0, 0], [0, 0, 0]])]
 )

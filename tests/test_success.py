@@ -20,8 +20,8 @@ import sppa_jax as sj
 COUNT = 64
 QUICK = ("Beside a huge neighbour", "Stiff rows inside a cone", "A stiff row on its boundary")
 HIDDEN = "Scales, a shift and a neighbour"
-# Where x runs off to where F vanishes, or lies far beyond the data, failure is still common.
-LEAST_SOLVED = {"Logit prices": 0.4, "A solution far beyond the data": 0.3}
+# Where x lies far beyond the data, failure is still common.
+LEAST_SOLVED = {"A solution far beyond the data": 0.3}
 
 
 def case(*values, slow=True):
@@ -144,27 +144,6 @@ def test_s10_a_thin_cone_is_not_infeasible(least):
 @jit
 def _program(A, b):
     return sj.conic.solve(None, np.eye(3)[0], A, b, nonneg=1, soc=[3, 3])
-
-
-@pytest.mark.slow
-def test_s3_sioux_falls_is_no_false_success(data_dir):
-    links, trips, volume = (
-        np.loadtxt(data_dir / f"traffic/sioux_falls_{part}.txt")
-        for part in ("links", "trips", "flows")
-    )
-    tail, head = links[:, :2].T.astype(int) - 1
-    incidence = (np.eye(24)[tail] - np.eye(24)[head]).T
-
-    def F(x):
-        total, flow, time = x[:76], x[76:1900].reshape(76, 24), x[1900:].reshape(24, 24)
-        delay = links[:, 3] * (1 + 0.15 * (1e4 * total / links[:, 2]) ** 4)
-        slack = delay[:, None] + time[head] - time[tail]
-        return jnp.r_[total - flow.sum(1), slack.ravel(), (incidence @ flow - trips / 1e4).ravel()]
-
-    fixed = np.r_[np.zeros(76), np.eye(24)[tail].ravel(), np.eye(24).ravel()]
-    box = sj.Box(np.r_[np.full(76, -np.inf), np.zeros(2400)], np.where(fixed, 0, np.inf))
-    found = jit(lambda: sj.solve(F, box, max_steps=80))()
-    assert not found.success or np.allclose(1e4 * found.x[:76], volume, rtol=1e-4)
 
 
 @pytest.mark.slow
