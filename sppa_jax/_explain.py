@@ -78,8 +78,9 @@ def findings(solution: Any) -> Iterator[str]:
         return
     if (broken := np.flatnonzero(~np.isfinite(rows.y))).size:
         yield (
-            f"F is NaN or infinite in {rows.names('F', broken)}, at every point tried. Look in "
-            "those rows for NaN in the data, or a log, root, power or division that needs a bound."
+            f"F is NaN or infinite in {rows.names('F', broken)}, at every point tried. Look there "
+            "for NaN in the data or in x0, a Box whose lower bound exceeds its upper, or a log, "
+            "root, power or division that needs a bound."
         )
         return
     facts = source and source(rows.x, rows.y)
@@ -92,8 +93,7 @@ def findings(solution: Any) -> Iterator[str]:
         conflict = np.flatnonzero(size > np.finfo(size.dtype).eps ** 0.25 * size.max())
         yield f"The certificate shows that these cannot all hold: {rows.names('F', conflict)}."
     if facts is None:
-        if failed:
-            yield "To have its Jacobian checked too, solve this problem alone and outside jit."
+        yield "To have its Jacobian checked too, solve this problem alone and outside jit."
         return
     if facts.jacobian is not None:
         yield from _structure(rows, facts, facts.jacobian)
@@ -143,7 +143,9 @@ def _structure(rows: _Rows, facts: Facts, jacobian: sp.csr_array) -> Iterator[st
     if facts.system is None or not np.isfinite(facts.system).all():
         return
     left, right = _null_spaces(facts.system)
-    for group in [group for group in left if len(group) > 1][:_FINDINGS]:
+    for group in [group for group in left if len(group) > 1 and not facts.held[group].all()][
+        :_FINDINGS
+    ]:
         names, held = rows.names("F", group[~facts.held[group]]), group[facts.held[group]]
         if held.size:
             yield f"The values of {names} are tied to the bounds {rows.bounds(facts, held)}."

@@ -99,4 +99,5 @@ class Function(Map):
         return self.colouring.jacobian(self, beside, without=suspect)
 
     def _beyond_pattern(self, x: Vector) -> Bool[Array, " n"] | bool:
-        return self.colouring is not None and self.colouring.misses(self, x)
+        colouring = self.colouring
+        return colouring is not None and not colouring.detected and colouring.misses(self, x)

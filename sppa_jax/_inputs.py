@@ -118,8 +118,8 @@ class _Bound(eqx.Module):
                 f"With has_aux=True, `F` must return a pair (value, aux), but returned a "
                 f"{type(value).__name__}."
             )
-        value = value[self.aux] if self.has_aux else value
-        return value if self.aux else self.layout.join("F(x)", value)
+        value, aux = value if self.has_aux else (value, None)
+        return aux if self.aux else self.layout.join("F(x)", value)
 
 
 def _program(F: _Bound, x: jax.ShapeDtypeStruct) -> Traced:
@@ -149,7 +149,17 @@ def _trace(F: _Bound, sets: Any, given: list[Array]) -> tuple[Traced, jax.ShapeD
 
 
 def _as_function(traced: Traced, x: jax.ShapeDtypeStruct, sparsity: Any, psd: bool) -> Function:
-    colouring = None if sparsity is None else Colouring.of(read_pattern(sparsity, traced, x))
+    def reversible() -> bool:
+        try:
+            jax.eval_shape(jax.grad(lambda x: traced(x).sum()), x)
+        except (NotImplementedError, TypeError, ValueError):
+            return False
+        return True
+
+    colouring = None
+    if sparsity is not None:
+        pattern = read_pattern(sparsity, traced, x)
+        colouring = Colouring.of(pattern, reversible, detected=isinstance(sparsity, str))
     return Function(ReverseOnly(traced, x) if traced.is_reverse_only() else traced, colouring, psd)
 
 

@@ -67,6 +67,11 @@ class Layout:
                     "Join its entries with jnp.stack or jnp.concatenate, or pass has_aux=True if "
                     "it is a pair (value, aux)."
                 )
+            if name != "x0" and jnp.result_type(leaf) == jnp.bool_:
+                raise TypeError(
+                    f"`{name}{path}` is a comparison, but must be a number. Return the expression "
+                    "itself, and state its bounds in the set: g(x) ≥ 1 is g with Box(1, jnp.inf)."
+                )
             reason = None if self.is_vector else f"its part of the set has shape {shape}"
             check_shape(name + path, leaf, shape, reason)
         return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
@@ -80,7 +85,7 @@ def is_numbers(value: Any) -> bool:
     """Whether `value` is a number or a nested list of them, which stands for one array."""
     if type(value) in (list, tuple):
         return bool(value) and all(map(is_numbers, value))
-    return isinstance(value, numbers.Number)
+    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
 
 
 def check_sets(name: str, sets: Any) -> None:
@@ -99,8 +104,7 @@ def pair_up(sets: PyTree[Set], x0: Any, name: str = "x0") -> tuple[PyTree[Set], 
         return sets, None
     leaves, tree = jax.tree.flatten(sets, is_leaf=is_set)
     parts = _up_to(tree, name, x0)
-    # A list under a set is an array, unless it holds named parts.
-    starts = [jax.tree.map(_Whole, part, is_leaf=_is_array) for part in parts]
+    starts = list(map(_arrays_of, leaves, parts))
     covered = [
         jax.tree.map(lambda _, own=own: own, start) if isinstance(own, Box) else own
         for own, start in zip(leaves, starts, strict=True)
@@ -123,10 +127,12 @@ class _Whole:
     value: Any
 
 
-def _is_array(value: Any) -> bool:
-    if type(value) in (list, tuple):
-        return all(map(_is_array, value))
-    return value is None or jax.tree_util.all_leaves([value])
+def _arrays_of(own: Set, start: Any) -> PyTree[_Whole]:
+    """A list of arrays is the rows of one array, unless the set has no shape of its own."""
+    shaped = not isinstance(own, Box) or np.ndim(own.lower) or np.ndim(own.upper)
+    if shaped and type(start) in (list, tuple):
+        return _Whole(start)
+    return jax.tree.map(_Whole, start, is_leaf=lambda part: part is None or is_numbers(part))
 
 
 def flatten(sets: PyTree[Set], x0: PyTree[Array] | None, name: str = "x0") -> tuple[Layout, Set]:
@@ -166,4 +172,6 @@ def _up_to(tree: Any, name: str, value: Any) -> list[Any]:
         raise ValueError(
             f"`{name}` must have the structure of the set, {tree}, but is a "
             f"{type(value).__name__}{' and '.join(['', *faults])}."
+            + " Pass has_aux=True if it is a pair (value, aux)."
+            * (type(value) is tuple and name != "x0")
         ) from None

@@ -22,6 +22,14 @@ from ._solve import FUNCTION_OPTIONS, OPTIONS, Request, answer, prepare
 Constraint = tuple[Callable[..., Any], PyTree[Set]]
 
 
+_LEGEND = (
+    "Below, x['variables'] is your x, and its rows of F are the gradient of the Lagrangian. "
+    "x['slacks'][i] stands for the value of constraint i, and the rows F['multipliers'][i] say by "
+    "how much it is broken: if those fail, the constraints may conflict. Wrong signs show a "
+    "problem that is not convex."
+)
+
+
 def _of_conditions(name: str) -> Any:
     return property(lambda self: getattr(self.conditions, name))
 
@@ -56,7 +64,9 @@ class Stationary(Result):
     x_error = _of_conditions("x_error")
 
     def _findings(self) -> Iterator[str]:
-        return self.conditions._findings()
+        if found := list(self.conditions._findings()):
+            yield _LEGEND
+        yield from found
 
     def __repr__(self) -> str:
         return describe(self, "residual", ".1e") or super().__repr__()
@@ -100,7 +110,7 @@ def nash(
     x0: Mapping[Any, PyTree],
     *,
     args: tuple[Any, ...] = (),
-    within: Mapping[Any, PyTree[Set]] | None = None,
+    within: Mapping[Any, PyTree[Set]] | Set | None = None,
     subject_to: Sequence[Constraint] = (),
     throw: bool = False,
     **options: Any,
@@ -113,16 +123,18 @@ def nash(
     gives the variational equilibrium. The rest is as in `minimize`.
     """
     check_options("nash", options, ("args", "within", "subject_to", *OPTIONS, *FUNCTION_OPTIONS))
-    within = {} if within is None else within
-    for name, given in {"costs": costs, "x0": x0, "within": within}.items():
+    own: Any = within
+    if (within is None or is_set(within)) and isinstance(costs, Mapping):
+        own = dict.fromkeys(costs, within)
+    for name, given in {"costs": costs, "x0": x0, "within": own}.items():
         if not isinstance(given, Mapping):
             raise TypeError(f"`{name}` must be a dict by player, but got {type(given).__name__}.")
-    if not costs or set(x0) != set(costs) or not set(within) <= set(costs):
+    if not costs or set(x0) != set(costs) or not set(own) <= set(costs):
         raise ValueError(
             f"`costs` has the players {list(costs)}, but `x0` has {list(x0)} and `within` "
-            f"{list(within)}. Each player needs a cost and a start."
+            f"{list(own)}. Each player needs a cost and a start."
         )
-    sets = {player: within.get(player) for player in costs}
+    sets = {player: own.get(player) for player in costs}
     request = _state(_Players(dict(costs)), dict(x0), args, sets, subject_to, options)
     result = _interpret(answer(request))
     return report(result, result.status, check_flag("throw", throw), request.advice)
@@ -159,7 +171,8 @@ class _Conditions(eqx.Module):
         return rows, (outputs[0], outputs[1] if self.has_aux else None)
 
     def values(self, x: PyTree[Array], args: tuple[Any, ...]) -> tuple[PyTree[Array], ...]:
-        return tuple(g(x, *args) for g in self.constraints)
+        values = (g(x, *args) for g in self.constraints)
+        return tuple(jax.tree.map(jnp.asarray, value, is_leaf=is_numbers) for value in values)
 
     def _slope(self, name: str, given: Any, f: Any, x: PyTree[Array], args: Any) -> tuple[Any, ...]:
         """The gradient, the value and the aux."""
@@ -167,7 +180,12 @@ class _Conditions(eqx.Module):
             raise TypeError(f"`{name}` must be a function, but got {type(given).__name__}.")
 
         def scalar(x: PyTree[Array]) -> tuple[Array, Any]:
-            value, aux = f(x, *args) if self.has_aux else (f(x, *args), None)
+            result: Any = f(x, *args)
+            if self.has_aux != (type(result) in (tuple, list) and len(result) == 2):
+                raise TypeError(
+                    f"`{name}` must return a scalar, or with has_aux=True a pair (value, aux)."
+                )
+            value, aux = result if self.has_aux else (result, None)
             if not eqx.is_array_like(value) or jnp.size(value) != 1:
                 got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
                 raise ValueError(f"`{name}` must return a scalar, but returned {got}. Sum it.")
@@ -193,22 +211,30 @@ def _state(
     check_args(args)
     within, start = conform("x0", x0, "within", _or_free(within, x0))
     start = jax.tree.map(lambda a: a if eqx.is_inexact_array(a) else 1.0 * a, start)
-    values = jax.tree.map(jnp.nan_to_num, F.values(start, args))
+    values = F.values(start, args)
     slacks = tuple(
         conform(f"subject_to[{i}][0](x)", value, f"subject_to[{i}][1]", pair[1])[0]
         for i, (pair, value) in enumerate(zip(pairs, values, strict=True))
     )
-    sets = {"variables": within, "slacks": slacks, "multipliers": _or_free(None, values)}
-    z0 = {"variables": start, "slacks": values, "multipliers": jax.tree.map(jnp.zeros_like, values)}
+    free = jax.tree.map(lambda _: Box(-jnp.inf, jnp.inf), values)
+    sets = {"variables": within, "slacks": slacks, "multipliers": free}
+    z0 = {
+        "variables": start,
+        "slacks": jax.tree.map(jnp.nan_to_num, values),
+        "multipliers": jax.tree.map(jnp.zeros_like, values),
+    }
     return prepare(F, sets, z0, args, has_aux=True, **options)
 
 
 def _or_free(within: Any, x0: Any) -> Any:
     """`within`, with a Box without bounds for each leaf of x0 that has no set."""
-    free = Box(-jnp.inf, jnp.inf)
 
     def fill(own: Any, start: Any) -> Any:
-        return jax.tree.map(lambda _: free, start, is_leaf=is_numbers) if own is None else own
+        return (
+            jax.tree.map(lambda _: Box(-jnp.inf, jnp.inf), start, is_leaf=is_numbers)
+            if own is None
+            else own
+        )
 
     try:
         return jax.tree.map(fill, within, x0, is_leaf=lambda own: own is None or is_set(own))

@@ -232,6 +232,10 @@ def raise_together(site: Site, _levels: Levels, operands: list[Array]) -> list[A
     return [jax.shard_map(check, mesh=site.mesh, **whole)(status)]
 
 
+def _is_key(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
 def report(
     result: T, status: Int[Array, "*batch"], throw: bool, advice: Callable[[], str] = str
 ) -> T:
@@ -252,5 +256,5 @@ def report(
     elif throw:
         # A factor of 1 from the check makes every field wait for it, and every gradient too.
         one = _raise_on_failure(status)
-        return jax.tree.map(lambda a: a * one.astype(a.dtype), result)
+        return jax.tree.map(lambda a: a if _is_key(a) else a * one.astype(a.dtype), result)
     return result

@@ -56,7 +56,8 @@ def solve(
     """Find x in the cone K with F(x) in its dual and ⟨x, F(x)⟩ = 0.
 
     The result's `x`, `y` and `aux` are differentiable, in every mode and to any order, in whatever
-    F depends on and in the bounds of a `Box`. A failed solve has zero derivatives.
+    F depends on and in the bounds of a `Box`. A failed solve has zero derivatives. If F holds a
+    `custom_vjp`, they have first derivatives in reverse mode.
 
     Args:
         F: `Affine`, `Tensor`, or any callable or equinox module that JAX can differentiate in
@@ -155,10 +156,8 @@ def prepare(
     else:
         geometry.require_smoothing("`grad_smoothing`")
     names = layout if check_flag("verbose", verbose) else None
-    problem, history = (
-        Problem(F, geometry, tol, solver.linear, names),
-        check_flag("history", history),
-    )
+    problem = Problem(F, geometry, tol, solver.linear, names)
+    history = check_flag("history", history)
     return Request(solver, fallback, problem, x0, smoothing, aux, layout, max_steps, history)
 
 

@@ -25,6 +25,7 @@ from ._maps import matvec
 _FEW_COLOURS = 64  # so many JVPs are too cheap to be worth needing reverse mode as well
 # Traced indices make every entry possible. Beyond so many unknowns, listing them takes gigabytes.
 _LARGEST_FULL = 2000
+_HIDDEN = 1e-3  # the most of a row that the check of a pattern puts down to rounding
 
 
 class Colouring(eqx.Module):
@@ -37,19 +38,21 @@ class Colouring(eqx.Module):
     colours: Int[Array, " n"]
     long_rows: Int[Array, " long"]
     count: int = eqx.field(static=True)
+    detected: bool = eqx.field(static=True)  # and so known to be complete
 
     @staticmethod
-    def of(pattern: Any) -> "Colouring":
+    def of(pattern: Any, reversible: Callable[[], bool], detected: bool = False) -> "Colouring":
         pattern = pattern + sp.eye_array(pattern.shape[0], dtype=bool, format="csr")
         lengths = np.diff(pattern.indptr)
         order = np.argsort(-lengths, kind="stable")
         products = np.arange(len(order)) + np.maximum(lengths[order], _FEW_COLOURS)
         # Rows that are all about as long gain nothing, so the saving must be clear.
         long = int(np.argmin(products)) if len(order) and 2 * products.min() < products[0] else 0
+        long = long if long and reversible() else 0
         colours = _greedy(pattern[order[long:]].tocsc())
         indices = np.column_stack(pattern.tocoo().coords)
         arrays: Any = (part.astype(np.int32) for part in (indices, colours, np.sort(order[:long])))
-        return Colouring(*arrays, count=int(colours.max(initial=0)) + 1)
+        return Colouring(*arrays, count=int(colours.max(initial=0)) + 1, detected=detected)
 
     @property
     def pattern(self) -> BCOO:
@@ -77,17 +80,15 @@ class Colouring(eqx.Module):
         J = self.jacobian(F, x)
         terms = matvec(BCOO((jnp.abs(J.data), J.indices), shape=J.shape), probe)
         error = jnp.abs(matvec(J, probe) - jax.jvp(F, (x,), (probe,))[1])
-        # Terms that cancel in exact arithmetic leave their rounding in a row.
-        return error > epsilon(x) ** 0.5 * terms + 100 * epsilon(x) * jnp.max(terms, initial=0)
+        # Large terms that cancel leave their rounding in a row, but may hide only a little of it.
+        cancelled = jnp.minimum(100 * epsilon(x) * jnp.max(terms, initial=0), _HIDDEN * terms)
+        return error > epsilon(x) ** 0.5 * terms + cancelled
 
 
 def _greedy(pattern: Any) -> np.ndarray:
     """For each column in turn, the first colour that none of its rows has yet."""
-    taken, colours, entries = (
-        [0] * pattern.shape[0],
-        [],
-        pattern.indices.tolist(),
-    )  # as sets of bits
+    taken = [0] * pattern.shape[0]  # each row's colours, as a set of bits
+    colours, entries = [], pattern.indices.tolist()
     for start, stop in itertools.pairwise(pattern.indptr.tolist()):
         rows = entries[start:stop]
         used = functools.reduce(operator.or_, map(taken.__getitem__, rows), 0)
@@ -142,7 +143,7 @@ def _detect(F: Traced, x: jax.ShapeDtypeStruct) -> sp.csr_array:
         found = asdex.jacobian_sparsity(
             evaluate, *(np.zeros(a.shape, a.dtype) for a in (x, *leaves))
         )
-    except NotImplementedError as error:
+    except (IndexError, NotImplementedError) as error:
         reason = str(error).split(". ")[0]
         raise TypeError(f'sparsity="auto" cannot follow this F ({reason}). {fix}.') from error
     return _from_entries(found.rows, found.cols, x.size)

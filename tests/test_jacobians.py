@@ -33,7 +33,7 @@ def test_colours_and_long_rows_give_every_entry(seed, long):
     rng = np.random.default_rng(seed)
     M = rng.normal(size=(N, N)) * (rng.random((N, N)) < 0.01)
     M[rng.choice(N, long, replace=False)] = 1
-    colouring = Colouring.of(sp.csr_array(M != 0))
+    colouring = Colouring.of(sp.csr_array(M != 0), lambda: True)
     assert len(colouring.long_rows) == long and colouring.count < 30
     short = np.delete(M != 0, colouring.long_rows, axis=0).astype(int)
     assert (short @ np.eye(colouring.count)[colouring.colours]).max() == 1
@@ -45,7 +45,7 @@ def test_a_long_row_comes_from_reverse_mode():
 
     pattern, x = CHAIN.toarray() != 0, 1 + LOAD
     pattern[7] = True
-    colouring = Colouring.of(sp.csr_array(pattern))
+    colouring = Colouring.of(sp.csr_array(pattern), lambda: True)
     assert colouring.count == 3
     close(jit(lambda x: colouring.jacobian(F, x).todense())(x), jit(jax.jacfwd(F))(x), 1e-14)
 
@@ -76,6 +76,24 @@ def test_a_pattern_that_lacks_entries_is_refused_or_gives_no_derivative():
         total(0.5, lacking)
     slope, found = jit(jax.grad(partial(total, sparsity=lacking), has_aux=True))(0.5)
     assert found.success and np.isnan(slope)
+
+
+def test_a_gap_in_a_small_row_is_found():
+    def F(x):
+        return jnp.stack([1e8 * x[0], 1e-8 * (x[1] + x[2]), x[2]])
+
+    with pytest.raises(ValueError, match=r"F\[1\]"):
+        sj.solve(F, sj.Cone(free=3), sparsity=np.eye(3, dtype=bool))
+
+
+def test_a_long_row_needs_no_reverse_mode():
+    def F(x):
+        halved = jax.lax.while_loop(lambda v: v.max() > 1, lambda v: v / 2, x)
+        return x.at[0].add(halved.sum())
+
+    pattern = np.eye(N, dtype=bool)
+    pattern[0] = True
+    assert jax.eval_shape(lambda: sj.solve(F, ORTHANT, sparsity=pattern)).x.shape == (N,)
 
 
 def test_mistaken_patterns(monkeypatch):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import jit
+from scipy.optimize import linprog
 from tools import JB, QB, XB, close
 
 import sppa_jax as sj
@@ -99,6 +100,28 @@ def square(x):
     return jnp.sum(x**2)
 
 
+@pytest.mark.slow
+def test_linear_programs_whose_zeros_are_rounding_errors():
+    def least(A, b, c):
+        rows = [(lambda x: A @ x - b, sj.Box(0, np.inf)), (jnp.sum, sj.Box(10, 10))]
+        return sj.minimize(lambda x: c @ x, np.ones(10), within=sj.Box(0, np.inf), subject_to=rows)
+
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(60, 5, 10)) * rng.choice([1, 1e-17], (60, 5, 10))
+    b, c = A.sum(2) - rng.random((60, 5)), rng.normal(size=(60, 10)) * (rng.random((60, 10)) < 0.4)
+    found = jit(jax.vmap(least))(A, b, c)
+    peer = [linprog(c, -A, -b, np.ones((1, 10)), 10).fun for A, b, c in zip(A, b, c, strict=True)]
+    assert found.success.all()
+    close(found.objective, peer, 1e-8)
+
+
+def test_a_constraint_may_return_a_list():
+    disc = [(lambda x: [1.0, x[0], x[1]], sj.Cone([3]))]
+    found = sj.minimize(lambda x: square(x - np.array([3, 4])), np.zeros(2), subject_to=disc)
+    close(found.x, [0.6, 0.8], 1e-12)
+
+
+UNIT = sj.Box(0, 1)
 MISTAKES = [
     (lambda: sj.minimize(lambda x: x**2, np.ones(2)), r"`f` must return a scalar.*\(2,\)"),
     (lambda: sj.minimize(square, None), "cannot be None"),
@@ -110,6 +133,8 @@ MISTAKES = [
     (lambda: sj.minimize(square, [1, 1], subject_to=(square, sj.Box(0, 1))), "must list pairs"),
     (lambda: sj.minimize(square, [1, 1], subject_to=[(square, 0)]), r"subject_to\[0\]\[1\]"),
     (lambda: sj.minimize(square, [1, 1], subject_to=[(jnp.exp, sj.Cone([3]))]), r"subject_to\[0\]"),
+    (lambda: sj.minimize(square, [1, 1], subject_to=[(lambda x: x >= 1, UNIT)]), "comparison"),
+    (lambda: sj.minimize(square, [1, 1], has_aux=True), "pair"),
     (lambda: sj.nash([square], {"a": 1.0}), "dict by player"),
     (lambda: sj.nash({"a": square}, {"b": 1.0}), r"players \['a'\]"),
     (lambda: sj.nash({"a": lambda x: x}, {"a": 1.0}), r"costs\['a'\]` must return a scalar"),

@@ -89,6 +89,28 @@ def test_one_box_covers_a_vector_or_a_whole_pytree():
     assert pickle.loads(pickle.dumps(found)).x["a"] == 1
 
 
+def shapes_of(run):
+    return jax.tree.map(np.shape, jax.eval_shape(run).x)
+
+
+def test_a_tuple_of_arrays_under_one_box_stays_a_tuple():
+    for start in [(np.ones(2), np.ones(2)), (np.ones(2), np.ones(3))]:
+        found = shapes_of(lambda start=start: sj.solve(lambda x: (x[0], x[1]), UNIT, start))
+        assert found == (start[0].shape, start[1].shape)
+
+
+def test_a_start_under_a_box_of_two_numbers_is_batched_only_if_that_is_clear():
+    def run(start, count):
+        return shapes_of(
+            lambda: sj.solve_batch(lambda x, p: x, UNIT, start, args=(np.ones(count),))
+        )
+
+    assert run({"a": TARGET}, 5) == {"a": (5, 2, 2)} and run(TARGET, 5) == (5, 2, 2)
+    assert run(TARGET, 2) == (2, 2)
+    with pytest.raises(ValueError, match="in_axes"):
+        run({"a": TARGET}, 2)
+
+
 def test_a_box_of_two_numbers_keeps_its_meaning():
     assert jax.eval_shape(lambda: sj.solve(lambda x: x - 2, UNIT)).x.shape == (1,)
     batch = jax.eval_shape(lambda: sj.solve_batch(lambda x: x - 2, UNIT, np.zeros((5, 1))))
@@ -137,6 +159,8 @@ MISTAKES = [
     (lambda: solve(lambda x, q: changed(x, more=1.0)), r"has no \['rest'\]\['more'\]"),
     (lambda: solve(lambda x, q: changed(x, level=q)), r"`F\(x\)\['rest'\]\['level'\]` has shape"),
     (lambda: solve(lambda x, q: q), "structure of the set"),
+    (lambda: solve(with_aux), "has_aux=True"),
+    (lambda: sj.solve(lambda x: x >= 1, L3), "is a comparison"),
     (lambda: solve(has_aux=True), r"pair \(value, aux\)"),
     (lambda: sj.solve(lambda x: (x, 1.0), L3), "has_aux=True"),
     (lambda: sj.solve(sj.Affine(np.eye(3), QB), {"a": L3}), "Join them with Product"),

@@ -119,6 +119,15 @@ def test_known_inputs(name):
         close(got_slope, slope, tol)
 
 
+@pytest.mark.slow
+def test_economies_whose_wage_is_far_from_the_start():
+    """F is undefined at the origin, and the first steps leave the box."""
+    for tax in (0, 0.5, 2):
+        for money in (1, 1e2, 1e4, 1e6):
+            wage, _, found = one(scaled.economy, "f8", 0.15, 0.15, tax, money)
+            assert found.success and np.abs(found.y[:5]).max() < 1e-8 * money * wage[0]
+
+
 def test_s2_has_no_solution():
     assert not one(scaled.saturating, "f4", 1, 2, 1e4)[2].success
 

@@ -61,9 +61,27 @@ def _default_axes(F: Any, cone: Any, x0: Any, args: Any) -> tuple[Any, ...]:
         F_axes = Affine(leading(F.M, 2), leading(F.q, 1))
     elif isinstance(F, Tensor):
         F_axes = Tensor(None, leading(F.q, 1))
-    ranks = [max(len(own._shape(None)), 1) for own in jax.tree.leaves(cone, is_leaf=is_set)]
-    starts = {leading(leaf, rank) for leaf, rank in zip(jax.tree.leaves(x0), ranks, strict=False)}
-    return F_axes, None, 0 if starts == {0} else None, 0
+    return F_axes, None, 0 if x0 is not None and _has_own_starts(cone, x0, args) else None, 0
+
+
+def _has_own_starts(cone: Any, x0: Any, args: Any) -> bool:
+    """Whether x0 is batched. Bounds that are numbers fit any shape, so then `args` must tell."""
+    starts, sets = jax.tree.leaves(x0), jax.tree.leaves(cone, is_leaf=is_set)
+    lengths = {start.shape[:1] for start in starts}
+    if len(lengths) != 1 or lengths == {()}:
+        return False
+    ranks = [len(own._shape(None)) for own in sets]
+    if any(ranks):
+        return all(start.ndim > rank for start, rank in zip(starts, ranks, strict=True))
+    batch = {leaf.shape[:1] for leaf in jax.tree.leaves(args) if eqx.is_array(leaf)}
+    if batch and batch != lengths:
+        return False
+    if batch and not is_set(cone):
+        raise ValueError(
+            "Every part of `x0` is as long as the batch, so it may be one start or one for each "
+            "member. Pass in_axes=(None, None, None, 0) for one, or (None, None, 0, 0) for each."
+        )
+    return not is_set(cone) or starts[0].ndim > 1
 
 
 def _leaf_axes(in_axes: Any, inputs: tuple[Any, ...]) -> list[Any]:

@@ -74,9 +74,10 @@ def inspect(problem: Problem, x: np.ndarray, y: np.ndarray) -> Facts:
     if not _is_matrix_free(problem, at.x):
         jacobian, system = _linearised(problem, at)
     if isinstance(jacobian, BCOO):
-        jacobian = sp.coo_array(
-            (jacobian.data, np.asarray(jacobian.indices).T), shape=jacobian.shape
-        )
+        indices = np.asarray(jacobian.indices)
+        inside = (indices < len(x)).all(axis=1)  # the others are padding
+        entries = np.asarray(jacobian.data)[inside], indices[inside].T
+        jacobian = sp.coo_array(entries, shape=jacobian.shape)
     return Facts(
         lower=lower,
         upper=np.asarray(geometry.upper),
@@ -93,12 +94,9 @@ def _linearised(problem: Problem, at: Iterate) -> tuple[Any, Array | None]:
     """J and, for a small problem, the derivative I − D + DJ of the natural map."""
     jacobian = problem.F._jacobian(at.x)
     if len(at.x) > _LARGEST_ANALYSED:
-        return jacobian.sum_duplicates(jacobian.nse) if isinstance(
-            jacobian, BCOO
-        ) else jacobian, None
+        return jacobian, None
     jacobian = jacobian.todense() if isinstance(jacobian, BCOO) else jacobian
     D, E = problem.geometry.derivative(at.x, at.y)
     by_column = functools.partial(jax.vmap, in_axes=1, out_axes=1)
-    return jacobian, by_column(E.mv)(jnp.eye(len(at.x), dtype=at.x.dtype)) + by_column(D.mv)(
-        jacobian
-    )
+    identity = jnp.eye(len(at.x), dtype=at.x.dtype)
+    return jacobian, by_column(E.mv)(identity) + by_column(D.mv)(jacobian)

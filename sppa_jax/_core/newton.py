@@ -41,8 +41,9 @@ class Newton(NamedTuple):
 
     def move(self, problem: ScaledProblem, dx: Vector) -> Vector:
         """dx in the caller's units. Newton's method only nears a bound, so this goes there."""
-        here = problem.here
-        to_rest = problem.given.geometry.rest(here.y) - here.x
+        # Outside a box, the bound that holds x need not be the one that F pushes it to.
+        beyond = problem.y - problem.natural if problem.geometry.bounded else problem.y
+        to_rest = problem.given.geometry.rest(beyond) - problem.here.x
         return jnp.where(self.resting, to_rest, dx / problem.scale)
 
 

@@ -99,17 +99,23 @@ def _from_values(scale: PerBlock, blocks: Blocks, y: Vector) -> PerBlock:
 def _without_diagonal(scale: PerBlock, terms: _Terms, blocks: Blocks, y: Vector) -> PerBlock:
     """Scales for blocks whose diagonal is zero, as in the optimality conditions of a program."""
 
+    plain, negligible = ruiz(jnp.ones_like(scale), terms, blocks, sweeps=4), epsilon(y) ** 0.5
+
+    def coupling(scale: PerBlock) -> PerBlock:
+        strength = _row_sizes(jnp.where(scale > 0, plain, 0), terms, blocks) / plain
+        return jnp.where(strength > negligible, _row_sizes(scale, terms, blocks), 0)
+
     def inherit(_: int, scale: PerBlock) -> PerBlock:
-        return jnp.where(scale > 0, scale, _row_sizes(scale, terms, blocks))
+        return jnp.where(scale > 0, scale, coupling(scale))
 
     # A block takes its scale from the blocks that it is coupled to. If none has one, the offset
-    # gives the scales up to a common factor, which the matrix then settles. Entries of the offset
+    # gives the scales up to a common factor, which the matrix then settles. Entries of either
     # that may be mere rounding would give wild scales, and are left out.
     scale = lax.fori_loop(0, 2, inherit, scale)
-    plain = blocks.spread(ruiz(jnp.ones_like(scale), terms, blocks, sweeps=4))
-    roundoff = jnp.abs(y) / plain < epsilon(y) ** 0.5 * jnp.max(jnp.abs(y) / plain)
+    size = jnp.abs(y) / blocks.spread(plain)
+    roundoff = size < negligible * jnp.max(size)
     guess = _from_values(scale, blocks, jnp.where(roundoff, 0, y))
-    gain = jnp.where((scale == 0) & (guess > 0), _row_sizes(guess, terms, blocks) / guess, 0)
+    gain = jnp.where((scale == 0) & (guess > 0), coupling(guess) / guess, 0)
     count = jnp.maximum(jnp.sum(gain > 0), 1).astype(y.dtype)
     factor = jnp.exp(jnp.sum(jnp.log(jnp.where(gain > 0, gain, 1))) / (2 * count))
     return lax.fori_loop(0, 2, inherit, jnp.where(scale > 0, scale, guess * factor))

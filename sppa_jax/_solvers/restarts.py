@@ -72,7 +72,8 @@ FIRST_SCATTERED = next(index for index, attempt in enumerate(_ATTEMPTS) if attem
 
 def constants(index: Int[Array, ""], like: Array) -> Attempt:
     table = jnp.asarray(np.array([jax.tree.leaves(each) for each in _ATTEMPTS], like.dtype))
-    return jax.tree.structure(_ATTEMPTS[0]).unflatten(table.at[index].get(mode="clip"))
+    row = jax.tree.structure(FIRST).unflatten(table.at[index].get(mode="clip"))
+    return jax.tree.map(lambda own, value: value > 0 if type(own) is bool else value, FIRST, row)
 
 
 def margin(attempt: Attempt, problem: ScaledProblem, progress: Progress) -> Scalar:
@@ -83,7 +84,7 @@ def margin(attempt: Attempt, problem: ScaledProblem, progress: Progress) -> Scal
         return near
     # The slack of a far bound begins at margin² over its distance, and must be able to stop x.
     distances = jnp.abs(jnp.stack([geometry.lower - x, geometry.upper - x]))
-    reachable = (attempt.wide > 0) & (epsilon(x) * distances < near)
+    reachable = attempt.wide & (epsilon(x) * distances < near)
     return jnp.sqrt(near) * jnp.sqrt(jnp.max(distances, where=reachable, initial=near))
 
 

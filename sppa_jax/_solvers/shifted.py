@@ -39,6 +39,7 @@ class _State(Iterate):
     watchdog: Watchdog
     data: PerBlock  # their size at the start of the solve
     x0: Vector
+    no_origin: Flag  # whether F is undefined at the origin, so that x0 must take its place
     barrier: Barrier
 
 
@@ -64,7 +65,8 @@ class ShiftedSPPA(Schedule[_State, None]):
     def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
         zero, inf = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
         data, barrier = jnp.zeros(problem.blocks.count, x.dtype), Barrier.blank(problem.geometry)
-        return _State(x, y, x, inf, zero, jnp.int32(0), Watchdog.start(x), data, x, barrier)
+        watchdog, no = Watchdog.start(x), jnp.array(False)
+        return _State(x, y, x, inf, zero, jnp.int32(0), watchdog, data, x, no, barrier)
 
     def is_fresh(self, state: _State) -> Flag:
         return jnp.isinf(state.watchdog.first)
@@ -80,7 +82,7 @@ class ShiftedSPPA(Schedule[_State, None]):
         failure = jnp.where(state.attempt < restarts.ATTEMPT_COUNT, RUNNING, Status.STALLED)
         if not problem.F.affine:
             return Verdict(failure), None
-        last = restarts.constants(state.attempt, state.x).hopeless > 0
+        last = restarts.constants(state.attempt, state.x).hopeless
         last |= ~problem.scaling.resolves(problem.given, state.x)
         directions = jnp.stack([problem.x, problem.x - state.previous * problem.scale])
         return Verdict(failure, Rays(directions, problem.is_far(problem.x), last)), None
@@ -98,10 +100,22 @@ class ShiftedSPPA(Schedule[_State, None]):
         restart = problem.active & ((watchdog.idle >= plan.patience) | ~all_finite(way.dx))
         data = jnp.where(jnp.any(state.data > 0), state.data, problem.data.by_block)
         data = jnp.where(jnp.isfinite(data), data, 0)
+        # The second attempt is the first from the origin. If it cannot begin there, it is repeated.
+        repeat = not problem.F.affine and (state.attempt == 1) & ~(
+            all_finite(state.y) | state.no_origin
+        )
+        attempt, no_origin = (
+            state.attempt + (restart & jnp.logical_not(repeat)),
+            state.no_origin | repeat,
+        )
 
         def next_start() -> Vector:
+            following = restarts.constants(attempt, state.x)
+            from_start = following.from_start | (no_origin & (following.radius == 0))
+            following = following._replace(from_start=from_start)
             near = (progress.relative < _NEARLY_SOLVED) & all_finite(way.dx)
-            return _next_start(problem, state, progress, data, near & jnp.logical_not(adrift))
+            near &= jnp.logical_not(adrift)
+            return _next_start(problem, state, following, progress, data, near)
 
         start, dx = rarely(restart, next_start, state.x), jnp.where(restart, 0, way.dx)
         afresh = restart | (way.inside & (state.barrier.length == 0))
@@ -135,10 +149,11 @@ class ShiftedSPPA(Schedule[_State, None]):
             previous=state.x,
             mu=jnp.where(restart, jnp.inf, way.mu),
             reference=jnp.where(afresh, 0, plan.decay * reference),
-            attempt=state.attempt + restart.astype(jnp.int32),
+            attempt=attempt,
             watchdog=select(restart | (afresh & found), Watchdog.start(dx), watchdog),
             data=data,
             x0=state.x0,
+            no_origin=no_origin,
             barrier=select(restart, Barrier.blank(problem.geometry), barrier),
         )
 
@@ -172,14 +187,18 @@ def _direction(
 
 
 def _next_start(
-    problem: ScaledProblem, state: _State, progress: Progress, data: PerBlock, near: Flag
+    problem: ScaledProblem,
+    state: _State,
+    plan: Attempt,
+    progress: Progress,
+    data: PerBlock,
+    near: Flag,
 ) -> Vector:
     # A huge block that is solved stays solved, and sets no distance for the others.
     apart = ~progress.unsettled & (data > _HUGE * jnp.max(jnp.where(progress.unsettled, data, 0)))
     apart &= jnp.any(progress.unsettled & (data > 0))
     size = jnp.max(jnp.where(apart, 0, data))
-    plan = restarts.constants(state.attempt + 1, size)
     fresh = restarts.starting_point(plan, problem.geometry, jnp.where(size > 0, size, 1))
-    fresh = jnp.where(plan.from_start > 0, state.x0, fresh / problem.scale)
-    stays = ((plan.resumes > 0) & near) | problem.blocks.spread(apart)
+    fresh = jnp.where(plan.from_start, state.x0, fresh / problem.scale)
+    stays = (plan.resumes & near) | problem.blocks.spread(apart)
     return jnp.where(stays, state.x, fresh)
