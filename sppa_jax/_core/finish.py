@@ -133,8 +133,12 @@ def _step(evidence: Evidence, state: Finishing, wanted: Flag) -> tuple[Vector, S
     delta = delta.astype(here.x.dtype)
     jacobian, system = evidence.regularised(newton, units, delta)
     dx = jacobian.solve(system, jnp.where(wanted, -newton.phi, 0))
+    correction, rest = evidence.relative(dx, units), geometry.rest(here.y)
+    # Along a null space dx means nothing, but going to the bounds may be all that is needed.
+    snaps = state.exact & ~(correction < _SINGULAR) & jnp.any(newton.resting & (here.x != rest))
+    dx = jnp.where(snaps, 0, dx)
 
-    x = jnp.where(newton.resting, geometry.rest(here.y), here.x + dx / problem.scale)
+    x = jnp.where(newton.resting, rest, here.x + dx / problem.scale)
     # No number of steps would reach 0, nor keep the rounding of other entries out of it. If this
     # is wrong, the next step undoes it. At the last step, a steady shrinking will do.
     last = state.steps == _MOST_STEPS[1] - 1
@@ -145,4 +149,4 @@ def _step(evidence: Evidence, state: Finishing, wanted: Flag) -> tuple[Vector, S
     if not problem.F.affine:
         pushed = jnp.where(newton.resting, -problem.y, dx) / problem.scale
         x = jnp.where(state.inside, geometry.retract(here.x, pushed), x)
-    return x, evidence.relative(dx, units)
+    return x, correction
