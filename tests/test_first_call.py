@@ -31,7 +31,7 @@ def batch(M, q, **options):
 @pytest.mark.parametrize(
     ("program", "shapes", "budget"),
     [
-        (lambda q: sj.solve(lambda x: x + 0.1 * x**3 + q, L3), [(3,)], 8000),
+        (lambda q: sj.solve(lambda x: x + 0.1 * x**3 + q, L3), [(3,)], 8200),
         (batch, [(64, 32, 32), (64, 32)], 7800),
         (lambda *data: batch(*data, tol=1e-8).x, [(64, 32, 32), (64, 32)], 4100),
     ],

@@ -49,8 +49,8 @@ _ATTEMPTS = [
     # Full steps: they jump over a local minimum of the residual, and let an infeasible x run off.
     _FULL._replace(resumes=True, hopeless=False),
     # The central path, from afar, solves a monotone problem whatever F does outside the set. Its
-    # gap may rise for 40 steps on the way, as on a congested road network.
-    _BARRIER._replace(margin=10, wide=True, patience=50, hopeless=False),
+    # gap may rise for 40 steps while x grows, as on a congested road network.
+    _BARRIER._replace(margin=10, wide=True, patience=15, lenience=0.75, hopeless=False),
     # Where F is monotone only near a solution, the path must begin nearer.
     _BARRIER._replace(margin=1),
     _BARRIER._replace(margin=0.1, from_start=True),
