@@ -17,8 +17,9 @@ from .assembly import Assembly, Layout, Pattern, Terms, Values, join
 from .blocks import Operator
 from .refinement import Linear, refine
 
-# Without pivoting, a pivot of size δ costs eps/δ in rounding, so this much is added to H.
-_REGULARISATION = 1e-8
+# Without pivoting, a pivot of size δ leaves rounding of eps/δ in later ones, so δ is added to H.
+# The pivot of a null space is itself δ, and rounding would cancel it unless δ² is well above eps.
+_REGULARISATION = 5e-8
 _LARGEST = 1e30
 
 
