@@ -56,6 +56,15 @@ def test_linear_and_degenerate_programs(solve, rank, degenerate):
         programs.check_optimal(p, np.asarray(found.x), np.asarray(found.z), 1e-6)
 
 
+@both
+def test_rounding_does_not_move_x_along_a_repeated_column(solve):
+    """The two columns are alike in every way, so the central path gives them equal shares."""
+    for seed in range(40):
+        found = solve(programs.solvable(seed, 0, degenerate=True)[0])
+        assert found.success
+        assert abs(found.x[0] - found.x[-1]) < 10
+
+
 def test_against_clarabel():
     pytest.importorskip("clarabel")
     for seed in SEEDS:
@@ -134,15 +143,16 @@ def test_certificates(solve, rank):
         programs.check_unbounded(p, solve(p), 1e-6)
 
 
-@pytest.mark.parametrize(("slope", "may_stall"), [(1e-4, False), (1e-6, True)])
-def test_a_gentle_slope_is_no_solution(slope, may_stall):
-    """At a millionth of the data, rounding hides most of the certificates."""
+@both
+@pytest.mark.parametrize(("slope", "may_stall"), [(1e-4, False), (1e-6, False), (1e-7, True)])
+def test_a_gentle_slope_is_no_solution(solve, slope, may_stall):
+    """Below a millionth of the data, rounding begins to hide the certificates."""
     for seed in range(24):
         rng = np.random.default_rng(seed)
         (G, A), d = programs.matrices(rng, rank=3), rng.standard_normal(N)
         G, A = (part - np.outer(part @ d, d) / (d @ d) for part in (G, A))
         c = -A.T @ programs.inside(rng) - slope * d / np.linalg.norm(d)
-        status = dense(Program(G.T @ G, c, A, programs.inside(rng))).status
+        status = solve(Program(G.T @ G, c, A, programs.inside(rng))).status
         assert status == sj.Status.UNBOUNDED or (may_stall and status == sj.Status.STALLED)
 
 

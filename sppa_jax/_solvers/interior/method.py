@@ -47,6 +47,7 @@ class _Best(NamedTuple):
 class _State(Iterate):
     point: PathPoint  # the last iterate on the path
     best: _Best
+    ray: Vector  # the scaled direction in which x last ran off, or 0
     phase: Int[Array, ""]
     path_exhausted: Bool[Array, ""]  # whether the path has no more to give
     feasibility_only: Bool[Array, ""]  # whether it is the path of a program without its objective
@@ -86,6 +87,7 @@ class InteriorPoint(Schedule[_State, None]):
             y=y,
             point=point,
             best=_Best(x, y, inf),
+            ray=jnp.zeros_like(x),
             phase=jnp.where(warm, _Phase.POLISH, _Phase.FOLLOW).astype(jnp.int32),
             path_exhausted=jnp.array(False),
             feasibility_only=jnp.array(False),
@@ -104,7 +106,7 @@ class InteriorPoint(Schedule[_State, None]):
         # The move from an earlier x is free of any part that stays bounded.
         far, out = problem.is_far(problem.x), _is_out_of_range(problem, state.point)
         x = jnp.where(far, problem.x, state.point.x * problem.scale)
-        directions = jnp.stack([x, x - state.best.x * problem.scale])
+        directions = jnp.stack([x, x - state.best.x * problem.scale, state.ray])
         stagnant = state.path_exhausted | (state.idle >= _SLOW)
         rays = Rays(directions, far | (state.path_exhausted & out), out, out & stagnant)
         return Verdict(failure, rays), None
@@ -171,7 +173,8 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     following = ~polishing & ~path_exhausted & (on_path | problem.F.affine)
     slow = (idle >= _SLOW) | (state.steps >= _EASY_STEPS)
     careful = ~good & (path_exhausted | slow | problem.is_far(x_norm / 10))
-    point, moved, polished = _either_step(problem, state, _Plan(following, polishing, careful))
+    plan = _Plan(following, polishing, careful)
+    point, moved, polished, ray = _either_step(problem, state, plan)
 
     leave = (point.kappa > 0) & following & (_is_out_of_range(problem, state.point) | ~moved)
     stuck = following & ~moved & ~leave
@@ -183,6 +186,7 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
         y=y,
         point=point._replace(kappa=jnp.where(leave, -1, point.kappa)),
         best=best,
+        ray=ray,
         phase=jnp.where(polishing | stuck, _Phase.POLISH, phase).astype(jnp.int32),
         path_exhausted=path_exhausted | stuck,
         feasibility_only=state.feasibility_only,
@@ -227,7 +231,7 @@ def _first_point(problem: ScaledProblem) -> PathPoint:
 
 def _either_step(
     problem: ScaledProblem, state: _State, plan: _Plan
-) -> tuple[PathPoint, Array, tuple[Vector, Vector]]:
+) -> tuple[PathPoint, Array, tuple[Vector, Vector], Vector]:
     """A step on the path and whether it moved, or x and y after a full smoothed Newton step.
 
     The two share their factorisation and its first solve, so lanes that differ cost no more.
@@ -252,4 +256,6 @@ def _either_step(
     stay = state.point, following
     point, moved = when(following, lambda: path.follow(solve, first, following), stay)
     polished = when(polishing, polish, (state.x, state.y))
-    return select(moved, point, state.point), moved, polished
+    flying = following & problem.F.affine & problem.is_far(path.point.x)
+    ray = when(flying, lambda: path.ray(solve, flying), state.ray)
+    return select(moved, point, state.point), moved, polished, ray

@@ -62,6 +62,14 @@ class Path:
     def predictor_residual(self) -> Vector:
         return self.scaling.weigh(self.point.y)
 
+    def ray(self, solve: Solve, active: Flag) -> Vector:
+        """The direction in which x runs off, by a step of inverse iteration with J + W².
+
+        That direction is nearly a null vector, so the step removes the bounded part of x.
+        """
+        x = self.point.x / jnp.max(jnp.abs(self.point.x))
+        return solve(jnp.where(active, self.scaling.weigh(x), 0))
+
     def follow(
         self, solve: Solve, predictor: Vector, active: Flag
     ) -> tuple[PathPoint, Bool[Array, ""]]:
