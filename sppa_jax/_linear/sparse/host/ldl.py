@@ -18,8 +18,8 @@ from .blocks import Operator
 from .refinement import Linear, refine
 
 # Without pivoting, a pivot of size δ leaves rounding of eps/δ in later ones, so δ is added to H.
-# The pivot of a null space is itself δ, and rounding would cancel it unless δ² is well above eps.
-_REGULARISATION = 5e-8
+# The pivot of a null space is itself δ, and rounding would cancel it unless δ² is a few times eps.
+_REGULARISATION = 3e-8
 _LARGEST = 1e30
 
 
