@@ -105,7 +105,7 @@ class ShiftedSPPA(Schedule[_State, None]):
             all_finite(state.y) | state.no_origin
         )
         attempt, no_origin = (
-            state.attempt + (restart & jnp.logical_not(repeat)),
+            state.attempt + (restart & jnp.logical_not(repeat)).astype(jnp.int32),
             state.no_origin | repeat,
         )
 
