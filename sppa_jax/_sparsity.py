@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Int
 
 from ._arrays import Vector, epsilon
 from ._checks import as_matrix, check_shape
-from ._compat import Traced, bcoo_of_any_arrays, is_traced
+from ._compat import Traced, bcoo_of_any_arrays, import_asdex, is_traced
 from ._maps import matvec
 
 _FEW_COLOURS = 64  # so many JVPs are too cheap to be worth needing reverse mode as well
@@ -122,8 +122,8 @@ def read_pattern(sparsity: Any, F: Traced, x: jax.ShapeDtypeStruct) -> sp.csr_ar
 
 def _detect(F: Traced, x: jax.ShapeDtypeStruct) -> sp.csr_array:
     try:
-        import asdex
-    except ImportError as error:
+        asdex = import_asdex()
+    except ModuleNotFoundError as error:
         raise ImportError(
             'sparsity="auto" needs asdex. Install sppa-jax[sparsity], or pass the pattern.'
         ) from error

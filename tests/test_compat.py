@@ -106,3 +106,8 @@ def test_a_sparse_matrix_that_stays_on_the_host():
 
 def test_tracers_are_known():
     assert jit(lambda x: _compat.is_traced(x))(1.0) and not _compat.is_traced(jnp.ones(1))
+
+
+def test_asdex_reads_a_pattern():
+    found = _compat.import_asdex().jacobian_sparsity(lambda x: x[::-1] ** 2, np.ones(2))
+    assert sorted(zip(found.rows, found.cols, strict=True)) == [(0, 1), (1, 0)]

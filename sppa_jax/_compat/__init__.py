@@ -7,7 +7,14 @@ tests/test_compat.py pins them one by one.
 from .jaxprs import Traced
 from .manual import isolated, unchecked
 from .primitives import Levels, Site, deferred
-from .various import bcoo_of_any_arrays, host_call, is_traced, quick_compilation, vmap_rule
+from .various import (
+    bcoo_of_any_arrays,
+    host_call,
+    import_asdex,
+    is_traced,
+    quick_compilation,
+    vmap_rule,
+)
 
 __all__ = [
     "Levels",
@@ -16,6 +23,7 @@ __all__ = [
     "bcoo_of_any_arrays",
     "deferred",
     "host_call",
+    "import_asdex",
     "is_traced",
     "isolated",
     "quick_compilation",

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -68,3 +69,14 @@ def quick_compilation() -> dict[str, Any]:
     if jaxlib.version.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
+
+
+def import_asdex() -> ModuleType:
+    """asdex, which up to 0.5.2 imports `ClosedJaxpr` from a private module that has lost it."""
+    from unittest import mock
+
+    from jax.extend.core import ClosedJaxpr
+
+    with mock.patch("jax._src.core.ClosedJaxpr", ClosedJaxpr, create=True):
+        import asdex
+    return asdex
