@@ -93,6 +93,7 @@ def plain(options):
         cells = [f"{right} ({false})" if false else f"{right}" for right, false in counts]
         steps = results[0].steps
         row(family.name, family.kind, *cells, f"{steps.mean():.1f}")
+        jax.clear_caches()  # a process can map only so many compiled programs
 
 
 def scaled(count, seed):
@@ -102,6 +103,7 @@ def scaled(count, seed):
         worst = found.error[found.status == sj.Status.SOLVED].max(initial=0)
         steps = f"{found.steps.mean():.1f}"
         row(name, precision, found.right.sum(), found.false.sum(), f"{worst:.0e}", steps)
+        jax.clear_caches()
 
 
 if __name__ == "__main__":
