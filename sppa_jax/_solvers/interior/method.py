@@ -256,6 +256,8 @@ def _either_step(
     stay = state.point, following
     point, moved = when(following, lambda: path.follow(solve, first, following), stay)
     polished = when(polishing, polish, (state.x, state.y))
-    flying = following & problem.F.affine & problem.is_far(path.point.x)
-    ray = when(flying, lambda: path.ray(solve, flying), state.ray)
+    ray = state.ray
+    if problem.F.affine:  # no other F has certificates
+        far = following & problem.is_far(path.point.x)
+        ray = when(far, lambda: path.ray(solve, far), ray)
     return select(moved, point, state.point), moved, polished, ray
