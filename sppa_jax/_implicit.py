@@ -25,7 +25,7 @@ from ._core.judge import cone_weights, units
 from ._core.scaling import block_scales, by_variable
 from ._functions import Function, ReverseOnly
 from ._lanes import chunked, stand_in
-from ._linear import Method, System, batch_limit, linearise
+from ._linear import Method, System, batch_limit, for_products, linearise, saddle
 from ._maps import Map
 from ._sets import Geometry
 
@@ -154,7 +154,13 @@ def _tangents(
     heavy = (*base[:2], lax.stop_gradient((E, D, unit, sizes)), cutoff)
 
     def solve(transpose: bool, _: Any, rhs: Vector) -> Vector:
-        return chunked(lambda b: _least_squares(linear, transpose, heavy, b), rhs, limit=limit)
+        general = Traced(lambda b: _least_squares(linear, transpose, heavy, b), rhs)
+        entries = base[0]._entries if linear == "auto" else None
+        if entries is None:
+            return chunked(general, rhs, limit=limit)
+        return saddle.least_squares(
+            entries, System(*heavy[2][:3]), rhs, cutoff, transpose, general, limit
+        )
 
     x_dot = lax.custom_linear_solve(
         functools.partial(system.mv, push),
@@ -188,7 +194,7 @@ def _scale(
     linear: Method, F: Map, x: Vector, y: Vector, geometry: Geometry, pinned: Array
 ) -> tuple[Vector, PerBlock, Vector]:
     """√α, the weights under which `finish` found the active set, and the scaled sizes of x."""
-    jacobian = linearise(F, x, linear)
+    jacobian = for_products(F, x, linear)
     scale = by_variable(block_scales(F, jacobian, geometry, x, y, ~pinned), geometry.blocks)
     terms = jacobian.magnitudes(x) + jnp.abs(F._offset(x, y, jacobian.mv(x)))
     return scale, cone_weights(geometry.blocks, terms), scale * units(jacobian.magnitudes, x, terms)

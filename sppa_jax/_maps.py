@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ._arrays import Flag, Scalar, Vector, dot
 from ._checks import as_data, as_matrix, check_shape
+from ._kernels.calls import Entries
 
 Matrix = Float[Array, "n n"] | BCOO
 
@@ -37,6 +38,7 @@ class Map(eqx.Module):
 
     affine: ClassVar[bool] = False
     _adaptive: ClassVar[bool] = False  # whether a rough sparse solve will do for an easy step
+    _largest_dense: ClassVar[int] = 200  # up to here a dense step beats the calls to the host
 
     @abc.abstractmethod
     def __call__(self, x: Vector) -> Vector: ...
@@ -69,6 +71,11 @@ class Map(eqx.Module):
     @property
     def _structured(self) -> Any:
         """A `Jacobian` that solves its dense Newton systems by their structure, if there is one."""
+        return None
+
+    @property
+    def _entries(self) -> Entries | None:
+        """For a program that suits the compiled kernels: its matrix, as they take it."""
         return None
 
     def _residual(self, geometry: Any, x: Vector, y: Vector) -> Scalar:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ from ._layout import Layout
 from ._sets import Set
 from ._solution import Solution, Status, report
 from ._solvers import ShiftedSPPA, compiled
+
+R = TypeVar("R")
 
 # The keywords of `solve` that the models pass on, and those that describe a user's own function.
 OPTIONS = (
@@ -181,10 +183,15 @@ def by_kernel(request: Request) -> Solution:
     return compiled.attempt(solver, problem, x0, request.max_steps, True)
 
 
-def unless_failed(solution: Solution) -> Solution | None:
-    return (
-        solution if is_concrete(solution.success) and np.asarray(solution.success).all() else None
-    )
+def kernel_alone(F: Any, cone: Set, x0: Any = None, **options: Any) -> Solution | None:
+    """`by_kernel` for the arguments of `solve`, if they suit a kernel."""
+    request = prepare(F, cone, x0, (), **options)
+    return by_kernel(request) if request.suits_kernel else None
+
+
+def unless_failed(result: R | None) -> R | None:
+    success = getattr(result, "success", False)
+    return result if is_concrete(success) and np.asarray(success).all() else None
 
 
 @front_jit

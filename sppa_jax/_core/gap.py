@@ -9,7 +9,8 @@ from .._arrays import Scalar, epsilon
 from .problem import ScaledProblem
 
 FLOOR = 1e-3  # terms so small beside the data set no standard of their own
-_CANCELLATION = 100  # the most by which an objective's terms may count for more than their sum
+CANCELLATION = 100  # the most by which an objective's terms may count for more than their sum
+DUST = 2e-14  # entries of b below this are what a modelling tool's arithmetic leaves of a zero
 
 
 class Errors(NamedTuple):
@@ -41,7 +42,7 @@ def errors(problem: ScaledProblem) -> Errors:
         # The rounding of those terms counts as error in the objective.
         own = jnp.maximum(own, (gap + epsilon(x) * gross) / (net + share * _least_objective(x)))
         own /= own_slack(x)
-    value = jnp.minimum(gross, _CANCELLATION * (net + share * FLOOR**-2))
+    value = jnp.minimum(gross, CANCELLATION * (net + share * FLOOR**-2))
     return Errors(jnp.max(infeasibility), own, gap / (share + value))
 
 

@@ -1,7 +1,7 @@
 """Each kernel as a JAX function of one member.
 
 Call them from `Lanes.run`. A kernel takes one `vmap` over members, which may share any operand,
-and inside that any number over right-hand sides alone. All operands have one dtype.
+and inside that any number over right-hand sides alone. All floats have one dtype.
 `sizes` are those of the blocks, with 0 for a free variable.
 """
 
@@ -9,14 +9,16 @@ import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import Count, Scalar, Vector
+from .._arrays import Count, PerBlock, Scalar, Vector
 
-TARGETS = tuple(f"sppa_jax_{name}" for name in ("affine", "system", "factorise", "substitute"))
+_NAMES = "affine", "program", "system", "saddle", "factorise", "substitute"
+TARGETS = tuple(f"sppa_jax_{name}" for name in _NAMES)
 
 
 class Method(enum.IntEnum):
@@ -28,8 +30,21 @@ class Method(enum.IntEnum):
     EQUILIBRATED_TRANSPOSED = 3
 
 
+class Entries(eqx.Module):
+    """The first `primal` columns of a program's matrix [[P, Aᵀ], [−A, 0]], which determine it.
+
+    Entries elsewhere are ignored, and repeated ones are summed. `position` is each row's place in
+    the order of elimination. All members have the same `indices` and `position`.
+    """
+
+    values: Float[Array, " entries"]
+    indices: Int[Array, "entries 2"]
+    position: Int[Array, " n"]
+    primal: int = eqx.field(static=True)
+
+
 class Attempt(NamedTuple):
-    """Where `affine` ended. The rest means nothing unless it is `solved`."""
+    """Where `affine` or `program` ended. The rest means nothing unless it is `solved`."""
 
     solved: Bool[Array, ""]
     x: Vector
@@ -52,20 +67,42 @@ def affine(
     assess: bool,
 ) -> Attempt:
     """Solve Mx + q over a cone. Only `assess` gives `degenerate` and `x_error`."""
-    x, y, (solved, steps, residual, degenerate, x_error) = _call(
-        "affine",
-        [q.shape, q.shape, (5,)],
-        M,
-        q,
-        x0,
-        q[:0] if tol is None else tol,
-        sizes=np.array(sizes, np.int32),
-        settings={name: np.float64(value) for name, value in settings.items()},
-        max_steps=np.int64(max_steps),
-        psd=psd,
-        assess=assess,
-    )
-    return Attempt(solved != 0, x, y, steps.astype(jnp.int32), residual, degenerate != 0, x_error)
+    options = {"settings": _doubles(settings), "psd": psd, "assess": assess}
+    return _attempt("affine", [M], q, x0, tol, sizes, max_steps, **options)
+
+
+def program(
+    M: Entries,
+    scales: PerBlock,
+    q: Vector,
+    x0: Vector,
+    tol: Scalar | None,
+    sizes: Sequence[int],
+    settings: dict[str, float],
+    path: dict[str, float],
+    max_steps: int,
+    assess: bool,
+) -> Attempt:
+    """`affine` for the optimality conditions of a cone program, by an interior-point method."""
+    options = {"settings": _doubles(settings), "path": _doubles(path), "assess": assess}
+    data = [M.values, M.indices, M.position, scales]
+    primal = np.int64(M.primal)
+    return _attempt("program", data, q, x0, tol, sizes, max_steps, primal=primal, **options)
+
+
+def saddle(
+    J: Entries, parts: Vector, rhs: Vector, sizes: Sequence[int], shift: float, transposed: bool
+) -> tuple[Vector, Scalar]:
+    """The solution of a program's Newton system, and its norm beside that of `rhs`.
+
+    `parts` joins the packed A and B and the unit. The factors have `shift` on their diagonal, and
+    the ratio is infinite if refinement did not remove its effect.
+    """
+    options = {"sizes": np.array(sizes, np.int32), "primal": np.int64(J.primal)}
+    options |= {"regularisation": np.float64(shift), "transposed": transposed}
+    operands = J.values, J.indices, J.position, parts, rhs
+    solution, growth = _call("saddle", [rhs.shape, ()], *operands, **options)
+    return solution, growth
 
 
 def system(
@@ -88,6 +125,27 @@ def factorise(matrix: Float[Array, "n n"], definite: bool) -> Float[Array, "rows
 
 def substitute(factors: Float[Array, "rows n"], rhs: Vector, definite: bool) -> Vector:
     return _call("substitute", [rhs.shape], factors, rhs, definite=definite)[0]
+
+
+def _attempt(
+    name: str,
+    data: list[Array],
+    q: Vector,
+    x0: Vector,
+    tol: Scalar | None,
+    sizes: Sequence[int],
+    max_steps: int,
+    **options: Any,
+) -> Attempt:
+    options |= {"sizes": np.array(sizes, np.int32), "max_steps": np.int64(max_steps)}
+    operands = *data, q, x0, q[:0] if tol is None else tol
+    x, y, figures = _call(name, [q.shape, q.shape, (5,)], *operands, **options)
+    solved, steps, residual, degenerate, x_error = figures
+    return Attempt(solved != 0, x, y, steps.astype(jnp.int32), residual, degenerate != 0, x_error)
+
+
+def _doubles(settings: dict[str, float]) -> dict[str, np.float64]:
+    return {name: np.float64(value) for name, value in settings.items()}
 
 
 def _call(name: str, shapes: list[tuple[int, ...]], *operands: Array, **attributes: Any) -> Any:

@@ -22,8 +22,8 @@ from .sparse import Sparse
 
 Method = Literal["auto", "dense", "sparse", "krylov"]
 
-# Up to these sizes a dense factorisation is chosen over the host's, and over Krylov's method.
-_SMALL, _MODERATE = 200, 4000
+_SMALL = 200  # a dense system of this size fits any memory
+_MODERATE = 4000  # up to this size a dense factorisation is chosen over Krylov's method
 _NEARLY_FULL = 0.25
 _DENSE_COPIES = 3  # the Jacobian, the system and its factors
 
@@ -52,6 +52,11 @@ def linearise(F: Map, x: Vector, method: Method) -> Jacobian:
     else:
         held = Sparse(matrix, F._adaptive)
     return Stored(held) if method == "krylov" else held
+
+
+def for_products(F: Map, x: Vector, method: Method) -> Jacobian:
+    """F′(x) for a caller that will not factorise it, so that a sparse matrix may stay sparse."""
+    return linearise(F, x, "sparse" if isinstance(F._explicit, BCOO) else method)
 
 
 class _HostOnCPU(Sparse):
@@ -103,7 +108,7 @@ def batch_limit(F: Map, x: Vector, method: Method) -> Limit:
 def choose(F: Map, x: Vector, method: Method) -> Method:
     stored = F._explicit
     if method == "auto":
-        method = _automatic(stored, x)
+        method = _automatic(stored, x, F._largest_dense)
     if method == "sparse" and not isinstance(stored, BCOO):
         kind = "has no stored matrix" if stored is None else "holds a dense matrix"
         raise ValueError(
@@ -123,7 +128,7 @@ def choose(F: Map, x: Vector, method: Method) -> Method:
     return method
 
 
-def _automatic(stored: Matrix | None, x: Vector) -> Method:
+def _automatic(stored: Matrix | None, x: Vector, largest_dense: int) -> Method:
     """The method, or "auto" still if it depends on the platform."""
     if stored is None:
         return "dense" if x.size <= _MODERATE and _fits(x) else "krylov"
@@ -131,7 +136,7 @@ def _automatic(stored: Matrix | None, x: Vector) -> Method:
         return "dense"
     return (
         "dense"
-        if x.size <= _SMALL or (stored.nse >= _NEARLY_FULL * x.size**2 and _fits(x))
+        if x.size <= largest_dense or (stored.nse >= _NEARLY_FULL * x.size**2 and _fits(x))
         else "auto"
     )
 

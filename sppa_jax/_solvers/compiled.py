@@ -1,6 +1,7 @@
-"""The default solver's first attempt as a compiled kernel, for a dense `Affine` over a `Cone`.
+"""First attempts as compiled kernels: the default solver's on a dense `Affine` over a `Cone`, and
+the interior-point method's on a cone program.
 
-The kernel solves and judges the easy members of a batch. The driver takes every other from its
+A kernel solves and judges the easy members of a batch. The driver takes every other from its
 start, as it would without the kernel.
 """
 
@@ -12,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Vector, frozen
+from .._arrays import Vector, epsilon, frozen
 from .._compat import Traced, isolated
-from .._core import finish, judge
+from .._core import barrier, finish, gap, judge
 from .._core import problem as scaled
 from .._core.driver import drive
 from .._core.inspection import no_rows
@@ -27,11 +28,12 @@ from .._lanes import Limit
 from .._lanes.capacity import handed_lanes
 from .._lanes.chunks import redo
 from .._lanes.staging import Lanes, stage
-from .._linear import batch_limit, choose
+from .._linear import batch_limit, choose, saddle
 from .._maps import Affine
 from .._sets import geometry
 from .._solution import Solution, Status
 from . import restarts, shifted, watchdog
+from .interior import method, start
 
 _Member = tuple[Solver, Problem, Vector]
 
@@ -40,6 +42,8 @@ _LARGEST = 1000  # beyond this, LAPACK's threads are worth more than the kernel'
 
 def suits(solver: Solver, problem: Problem, x0: Vector) -> bool:
     F = problem.F
+    if type(solver) is method.InteriorPoint:
+        return problem.linear == "auto" and F._entries is not None
     return (
         type(solver) is shifted.ShiftedSPPA
         and type(F) is Affine
@@ -83,9 +87,15 @@ def attempt(
 
 def _by_kernel(problem: Problem, x0: Vector, max_steps: int, assess: bool) -> Solution:
     F, where = problem.F, problem.geometry
-    assert isinstance(F, Affine)
     sizes = np.where(where.interval_blocks, 0, where.blocks.sizes).tolist()
-    found = calls.affine(F.M, F.q, x0, problem.tol, sizes, _settings(x0), max_steps, F.psd, assess)
+    given = F._offset(x0, x0, x0), x0, problem.tol, sizes
+    if (entries := F._entries) is not None:
+        assert F._scales is not None
+        settings = _polish_settings(x0), _path_settings(x0)
+        found = calls.program(entries, F._scales, *given, *settings, max_steps, assess)
+    else:
+        assert isinstance(F, Affine)
+        found = calls.affine(F.M, *given, _settings(x0), max_steps, F.psd, assess)
     return Solution(
         found.x,
         found.y,
@@ -101,7 +111,7 @@ def _by_kernel(problem: Problem, x0: Vector, max_steps: int, assess: bool) -> So
     )
 
 
-def _settings(like: Array) -> dict[str, float]:
+def _settings(like: Any) -> dict[str, float]:
     first, tol = restarts.FIRST, tolerances(like)
     return {
         "smoothing": first.rates.smoothing,
@@ -119,7 +129,37 @@ def _settings(like: Array) -> dict[str, float]:
         "visible": tol.visible,
         "kink": tol.kink,
         "far": scaled.FAR,
+        "epsilon": epsilon(like),
         "cancelled": finish.CANCELLED,
         "near_zero": judge.NEAR_ZERO,
         "unresolved": judge.UNRESOLVED,
     }
+
+
+def _polish_settings(like: Array) -> dict[str, float]:
+    """The kernel computes in float64, but cannot undo the rounding of float32 data."""
+    double, own = _settings(np.broadcast_to(0.0, like.shape)), _settings(like)
+    rounded = {name: own[name] for name in ("epsilon", "kink", "least_shift")}
+    rounded["rounding"] = max(double["rounding"], epsilon(like))
+    rounded["review"] = max(double["review"], 8 * epsilon(like))
+    return double | rounded | {"gain": method.CONVERGING, "patience": 1}
+
+
+def _path_settings(like: Array) -> dict[str, float]:
+    import json
+    import os
+
+    return {
+        "polish": method.POLISH,
+        "floor": gap.FLOOR,
+        "cancellation": gap.CANCELLATION,
+        "to_boundary": barrier.TO_BOUNDARY,
+        "patience": method.PATIENCE,
+        "warm_mu": start.WARM_MU,
+        "warm_power": start.WARM_POWER,
+        "warm_least": start.WARM_LEAST,
+        "warm_reach": start.WARM_REACH,
+        "regularisation": saddle.SHIFT,
+        "gap": tolerances(like).gap,
+        "dust": gap.DUST,
+    } | json.loads(os.environ.get("TUNE", "{}"))

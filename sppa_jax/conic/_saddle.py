@@ -11,14 +11,20 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import Flag, PerBlock, Scalar, Vector, dot
 from .._core import gap
 from .._core.tolerances import tolerances
+from .._kernels.calls import Entries
 from .._maps import Affine, Map
 from ._reduced import Reduced
 from ._standard import own_error
+
+# Up to so many variables and rows, a dense step costs less than a sparse one's calls to the host.
+LARGEST_DENSE = 400
+# Beyond so many multiplications in a dense step, LAPACK's speed outweighs the kernel's savings.
+_MOST_WORK = 2e7
 
 
 class Conditions(Map):
@@ -67,6 +73,17 @@ class Saddle(Conditions):
     def _structured(self) -> Reduced:
         return Reduced(self)
 
+    @property
+    def _entries(self) -> Entries | None:
+        m, n = self.A.shape
+        if not 0 < n * n * (m + n) <= _MOST_WORK:
+            return None
+        values = -self.A if self.P is None else jnp.concatenate([self.P, -self.A])
+        rows, columns = jnp.indices(values.shape, jnp.int32).reshape(2, -1)
+        indices = jnp.stack([rows + (n + m - len(values)), columns], 1)
+        # The multipliers go first, as in `Reduced`.
+        return Entries(values.ravel(), indices, jnp.roll(jnp.arange(n + m, dtype=jnp.int32), n), n)
+
     def _without_objective(self, drop: Flag) -> Self | None:
         if self.P is None:
             return None
@@ -96,26 +113,45 @@ class Saddle(Conditions):
 
 
 class SparseSaddle(Affine, Conditions):
-    """Sparse conditions, as one matrix. One of P and A may be dense."""
+    """Sparse conditions, as one matrix. One of P and A may be dense.
+
+    `position` is an order of elimination, if the kernels can use one.
+    """
 
     scales: PerBlock | None
+    position: Int[Array, " n"] | None
     primal: int = eqx.field(static=True)
     quadratic: bool = eqx.field(static=True)
     _adaptive: ClassVar[bool] = True
+    _largest_dense: ClassVar[int] = LARGEST_DENSE
 
-    def __init__(self, P: Any, A: Any, q: Vector) -> None:
+    def __init__(self, P: Any, A: Any, q: Vector, position: Array | None) -> None:
         size, n = len(q), A.shape[1]
-        values, positions = _entries(A, first_row=n, size=size)
+        values, positions = _placed(A, first_row=n, size=size)
         parts = [(-values, positions), (values, positions[:, ::-1])]
         if P is not None:
-            parts.append(_entries(P, first_row=0, size=size))
+            parts.append(_placed(P, first_row=0, size=size))
         values, positions = map(jnp.concatenate, zip(*parts, strict=True))
         super().__init__(BCOO((values, positions), shape=(size, size)), q)
         self.scales, self.primal, self.quadratic = None, n, P is not None
+        self.position = position
 
     @property
     def variables(self) -> int:
         return self.primal
+
+    @property
+    def _structured(self) -> Reduced:
+        n = self.primal
+        left = jnp.zeros((len(self.q), n), self.q.dtype)
+        P, A = jnp.split(left.at[*self.M.indices.T].add(self.M.data, mode="drop"), [n])
+        return Reduced(Saddle(P if self.quadratic else None, -A, self.q))
+
+    @property
+    def _entries(self) -> Entries | None:
+        if self.position is None:
+            return None
+        return Entries(self.M.data, self.M.indices, self.position, self.primal)
 
     def _without_objective(self, drop: Flag) -> Self | None:
         if not self.quadratic:
@@ -133,7 +169,7 @@ def _without_cost(q: Vector, variables: int, drop: ArrayLike) -> Vector:
     return jnp.where(drop & (jnp.arange(len(q)) < variables), 0, q)
 
 
-def _entries(block: Any, first_row: int, size: int) -> tuple[Array, Array]:
+def _placed(block: Any, first_row: int, size: int) -> tuple[Array, Array]:
     """A block's values, and their positions in the whole matrix. Padding stays out of range."""
     if isinstance(block, BCOO):
         values, (rows, columns) = block.data, block.indices.astype(jnp.int32).T

@@ -1,8 +1,9 @@
 """What `conic.solve` returns."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._solution import Result, describe
+from .._solution import Result, Status, describe
 
 
 class ConicSolution(Result):
@@ -41,3 +42,9 @@ class ConicSolution(Result):
 
     def __repr__(self) -> str:
         return describe(self, "objective", ".9g") or super().__repr__()
+
+
+def as_start(solution: ConicSolution) -> Array:
+    """x and z joined, or zeros in place of a certificate, which is near no solution."""
+    proven = (solution.status == Status.INFEASIBLE) | (solution.status == Status.UNBOUNDED)
+    return jnp.where(proven[..., None], 0, jnp.concatenate([solution.x, solution.z], axis=-1))

@@ -1,31 +1,32 @@
 """A cone program as its optimality conditions, and their solution as the program's."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
 from .. import _solve
 from .._checks import as_data, check_flag, check_options, check_shape
-from .._eager import front_jit
-from .._linear import Method, choose, linearise
+from .._eager import front_jit, is_eager
+from .._linear import Method, choose, for_products
 from .._maps import Map, matvec
 from .._sets import Cone
 from .._solution import Solution, Status, report
 from .._solvers.interior.method import InteriorPoint
 from . import _convexity
 from ._inputs import Program, dense_if_small, normalise
-from ._saddle import Saddle, SparseSaddle
+from ._ordering import elimination_order
+from ._saddle import LARGEST_DENSE, Saddle, SparseSaddle
 from ._scaling import balance
-from ._solution import ConicSolution
+from ._solution import ConicSolution, as_start
 
-# Up to so many variables and rows, a dense step costs less than a sparse one's calls to the host.
-_LARGEST_DENSE = 400
 _DEFAULT_SOLVER = InteriorPoint()
 
 
@@ -50,60 +51,80 @@ def solve(
         P: Symmetric positive semidefinite, with both triangles, or None for a linear objective.
         c: The linear part of the objective.
         A: The constraint matrix. Like P it is dense, JAX sparse or SciPy sparse.
-        b: The right-hand side; +inf switches an inequality off. `A` and `b` may both be None.
+        b: The right-hand side; +inf switches off an inequality, or on its axis a cone. `A` and
+            `b` may both be None.
         zero: How many rows are equations. They come first.
         nonneg: How many inequalities follow.
         soc: The sizes of the second-order cones that follow, each with its axis first.
         throw: Whether a failure raises, under `jit` too.
         **options: Those of `sppa_jax.solve`. The default `solver` is `InteriorPoint()`, and `x0`
-            is x and z joined.
+            is an earlier `ConicSolution`, or x and z joined.
     """
     check_options("conic.solve", options, ("zero", "nonneg", "soc", "x0", *_solve.OPTIONS))
     if options.get("solver") is None:
         options["solver"] = _DEFAULT_SOLVER
-    if getattr(options["solver"], "linear", None) == "auto":
-        P, A = dense_if_small(P, A, _LARGEST_DENSE)
+    automatic = getattr(options["solver"], "linear", None) == "auto"
+    if eager := automatic and is_eager((P, c, A, b, options)):
+        P, A = dense_if_small(P, A, LARGEST_DENSE)
     program, cone = normalise(P, c, A, b, zero, nonneg, soc)
+    if isinstance(options.get("x0"), ConicSolution):
+        options["x0"] = as_start(options["x0"])
     if (x0 := as_data("x0", options.get("x0"), on_host=True)) is not None:
         check_shape("x0", x0, (cone.size,), f"x and z joined have {cone.size} entries")
     unchecked = not _convexity.is_known(program.P)
     if P is not None and not unchecked:
         _convexity.require_convex(program.P)
-    solution = _run(program, cone, unchecked, options)
+    position = elimination_order(program, cone) if automatic else None
+    given = program, cone, position, unchecked, options
+    solution = _solve.unless_failed(_by_kernel(*given)) if eager else None
+    solution = _by_any_means(*given) if solution is None else solution
     return report(solution, solution.status, check_flag("throw", throw))
 
 
-@front_jit
-def _run(program: Program, cone: Cone, unchecked: bool, options: dict[str, Any]) -> ConicSolution:
+def _run(
+    solve: Callable[..., Solution | None],
+    program: Program,
+    cone: Cone,
+    position: Array | None,
+    unchecked: bool,
+    options: dict[str, Any],
+) -> Any:
     P, c, A, b = program
     P = None if P is None else _convexity.symmetric_part(P)
     convex = _convexity.is_convex(P) if unchecked else jnp.array(True)
-    rows = jnp.arange(len(c), cone.size)
-    off = (b == jnp.inf) & (rows >= cone.free) & (rows < cone.free + cone.nonneg)
-    program = Program(P, c, _without_rows(A, off), jnp.where(off, 1, b))
+    blocks = cone._blocks()
+    off = blocks.spread(blocks.head(jnp.pad(b, (len(c), 0))) == jnp.inf)
+    off = (off & (np.arange(cone.size) >= cone.free))[len(c) :]
+    axis = blocks.is_head[len(c) :]
+    program = Program(P, c, _without_rows(A, off), jnp.where(off, axis.astype(b.dtype), b))
     # NaN makes a program that is not convex fail at once, and so have zero derivatives.
     linear: Method = getattr(options["solver"], "linear", "auto")
-    F = _conditions(program._replace(c=jnp.where(convex, c, jnp.nan)), cone, linear)
-    solution = _interpret(program, _solve.solve(F, cone, **options))
+    F = _conditions(program._replace(c=jnp.where(convex, c, jnp.nan)), cone, position, linear)
+    if (found := solve(F, cone, **options)) is None:
+        return None
+    solution = _interpret(program, found)
     status = jnp.where(convex, solution.status, jnp.int32(Status.NONCONVEX))
-    s = jnp.where(off, jnp.inf, solution.s)
+    s = jnp.where(off & axis, jnp.inf, solution.s)
     return eqx.tree_at(lambda old: (old.s, old.status), solution, (s, status))
 
 
-def _conditions(program: Program, cone: Cone, linear: Method) -> Map:
+_by_kernel = front_jit(functools.partial(_run, _solve.kernel_alone))
+_by_any_means = front_jit(functools.partial(_run, _solve.solve))
+
+
+def _conditions(program: Program, cone: Cone, position: Array | None, linear: Method) -> Map:
     """The optimality conditions, stored as their Newton systems will be."""
     P, c, A, b = program
     q = jnp.concatenate([c, b])
-    small = linear == "auto" and len(q) <= _LARGEST_DENSE
-    sparse = (isinstance(P, BCOO) or isinstance(A, BCOO)) and not small
-    F = SparseSaddle(P, A, q) if sparse else None
-    if F is None or choose(F, q, linear) == "dense":
+    sparse = isinstance(P, BCOO) or isinstance(A, BCOO)
+    F = SparseSaddle(P, A, q, position) if sparse else None
+    if F is None or (position is None and choose(F, q, linear) == "dense"):
         P, A = (part.todense() if isinstance(part, BCOO) else part for part in (P, A))
         F = Saddle(P, A, q)
     if cone.size == 0:
         return F
     fixed, q = lax.stop_gradient((F, q))
-    scales = balance(linearise(fixed, q, linear), q, cone._geometry(q.dtype), len(c))
+    scales = balance(for_products(fixed, q, linear), q, cone._geometry(q.dtype), len(c))
     return eqx.tree_at(lambda F: F.scales, F, scales, is_leaf=lambda leaf: leaf is None)
 
 

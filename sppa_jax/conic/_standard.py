@@ -4,11 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import PerBlock, Scalar, Vector, epsilon
-from .._core.gap import FLOOR, own_slack
+from .._core.gap import DUST, FLOOR, own_slack
 from .._core.problem import DataNorms, ScaledProblem
 from .._sets import Geometry
-
-_DUST = 2e-14  # entries of b below this are what a modelling tool's arithmetic leaves of a zero
 
 
 def right_hand_side(
@@ -21,7 +19,7 @@ def right_hand_side(
     """
     sizes = geometry.blocks.norm1(q)
     rows = np.arange(len(sizes)) >= n
-    roundoff = max(epsilon(q), _DUST) * jnp.minimum(jnp.max(jnp.where(rows, sizes, 0)), 1)
+    roundoff = max(epsilon(q), DUST) * jnp.minimum(jnp.max(jnp.where(rows, sizes, 0)), 1)
     violated = DataNorms.of(geometry, q).by_block
     most = jnp.max(jnp.where(rows & (violated > roundoff), violated / scale, 0))
     return most, jnp.min(jnp.where(rows & (sizes > roundoff), sizes / scale, jnp.inf))

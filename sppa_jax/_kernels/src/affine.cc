@@ -1,19 +1,10 @@
 // The kernel for a whole affine solve. _kernels/calls.py describes its operands.
 #include "attempt.h"
-#include "batch.h"
 #include "judge.h"
-
-#define SETTING(name) ::xla::ffi::StructMember<double>(#name)
-XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
-    sppa::Settings, SETTING(smoothing), SETTING(extra_blocks), SETTING(proximal),
-    SETTING(least_shift), SETTING(resting), SETTING(slack), SETTING(decay), SETTING(tie),
-    SETTING(gain), SETTING(patience), SETTING(review), SETTING(rounding), SETTING(visible),
-    SETTING(kink), SETTING(far), SETTING(cancelled), SETTING(near_zero), SETTING(unresolved));
+#include "operands.h"
 
 namespace sppa {
 namespace {
-
-enum Figure { kSolved, kSteps, kResidual, kDegenerate, kError, kFigures };
 
 struct Arguments {
   Operand M, q, x0, tol;
@@ -79,9 +70,8 @@ ffi::Error solve(ffi::ThreadPool threads, ffi::AnyBuffer M, ffi::AnyBuffer q, ff
                  Settings settings, int64_t max_steps, bool psd, bool assess) {
   const Blocks blocks(sizes);
   const int64_t n = blocks.n, count = figures->element_count() / kFigures;
-  const int steps = int(std::min<int64_t>(max_steps, std::numeric_limits<int>::max()));
   const Arguments arguments{{M, n * n}, {q, n}, {x0, n}, {tol, 1}, *x, *y, *figures,
-                            blocks, settings, steps, psd, assess};
+                            blocks, settings, as_int(max_steps), psd, assess};
   const double work = n * (n * (n + 40.0) + 400);
   return Batch{threads, q.element_type(), count, int(n), work}.run<Solve>(arguments);
 }

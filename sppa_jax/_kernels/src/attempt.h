@@ -6,12 +6,12 @@
 
 namespace sppa {
 
-template <class V>
+template <class V, class P = Problem<V>>
 class Attempt {
  public:
   V steps{};
 
-  explicit Attempt(Problem<V>& problem)
+  explicit Attempt(P& problem)
       : p_(problem), s_(problem.settings), n_(problem.n), start_(n_), dx_(n_) {}
 
   // Step until the residual is below `tol` or, without one, until the judge can take over.
@@ -45,7 +45,7 @@ class Attempt {
   // A member that needs more steps or shorter ones would keep the other lanes waiting.
   static constexpr int kMostSteps = 50, kTrials = 8;
 
-  Problem<V>& p_;
+  P& p_;
   const Settings& s_;
   const int n_;
   Array<V> start_, dx_;

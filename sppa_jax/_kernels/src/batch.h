@@ -71,7 +71,6 @@ struct Batch {
     return ffi::Error::InvalidArgument("The kernels take float32 or float64.");
   }
 
- private:
   template <template <class> class Kernel, class T, class Arguments>
   ffi::Error run_typed(const Arguments& arguments) {
     // Lanes that stay empty pay only for smaller problems.
@@ -80,6 +79,7 @@ struct Batch {
     return run_groups<Kernel, T>(arguments);
   }
 
+ private:
   template <template <class> class Kernel, class V, class Arguments>
   ffi::Error run_groups(const Arguments& arguments) {
     auto make_worker = [&] {
@@ -96,27 +96,6 @@ struct Batch {
     tasks->wait();
     if (!tasks->out_of_memory) return ffi::Error::Success();
     return {ffi::ErrorCode::kResourceExhausted, "A compiled kernel of sppa_jax ran out of memory."};
-  }
-};
-
-// An operand with `size` entries for each member, or for all of them together.
-struct Operand {
-  ffi::AnyBuffer buffer;
-  int64_t size;
-
-  int64_t stride() const { return int64_t(buffer.element_count()) == size ? 0 : size; }
-
-  template <class V>
-  const Number<V>* data() const { return buffer.typed_data<Number<V>>(); }
-
-  template <class V>
-  void load(Group<V> group, V* to, int64_t offset, int count) const {
-    group.load(to, data<V>() + offset, stride(), count);
-  }
-
-  template <class V>
-  V scalar(Group<V> group, int64_t offset = 0) const {
-    return group.load(data<V>() + offset, stride());
   }
 };
 

@@ -6,12 +6,13 @@
 
 namespace sppa {
 
-template <class V>
+template <class V, class P = Problem<V>>
 class Judge {
  public:
   Mask<V> unresolved{};  // whether the last forward error was large beside the units
+  V accepted{};          // the backward error of the lanes that `finish` solved
 
-  explicit Judge(Problem<V>& problem)
+  explicit Judge(P& problem)
       : p_(problem), s_(problem.settings), n_(problem.n), terms_(n_), inverse_terms_(n_),
         units_(n_), dx_(n_), spare_(n_), signs_(kProbes * n_), shifts_(problem.blocks.size()) {
     uint32_t state = 1;  // Marsaglia's xorshift
@@ -32,6 +33,7 @@ class Judge {
       const V error = backward_error();
       const Mask<V> settled = open & (error <= (turn == 0 ? 2 * kEps<V> : T(s_.rounding)));
       if (any(settled)) solved |= settled & is_sound(error, settled);
+      accepted = settled ? error : accepted;
       open &= (!settled) & (steps < T(max_steps));
       if (turn == kFinishingSteps || !(any(open) || (turn == 0 && x_error))) break;
       // One step ends a regular problem. More hint at a null space, which needs a larger δ.
@@ -46,9 +48,11 @@ class Judge {
   // Whether a residual below `tol` counts: beyond some size of x, rounding drowns the data.
   Mask<V> resolves(V tol) {
     weigh();
-    const Mask<V> small = kEps<V> * p_.largest_x() <= T(s_.visible) * p_.largest_data;
+    const Mask<V> small = T(s_.epsilon) * p_.largest_x() <= T(s_.visible) * p_.largest_data;
     return small & is_in_range() & (tol > std::sqrt(kTiny) / kEps<V>);
   }
+
+  V terms(int i) const { return terms_[i]; }
 
   V forward_error() {
     factorise(T(s_.least_shift));
@@ -82,7 +86,7 @@ class Judge {
   static constexpr T kTiny = std::numeric_limits<T>::min();
   static constexpr T kMargin = 2;  // on a threshold, for the judge's other order of operations
 
-  Problem<V>& p_;
+  P& p_;
   const Settings& s_;
   const int n_;
   Array<V> terms_, inverse_terms_;  // |M||x| + |q|, in the caller's units
@@ -222,20 +226,20 @@ class Judge {
     unresolved = Mask<V>{};
     for (int probe = 0; probe < kProbes; probe++) {
       for (int i = 0; i < n_; i++)
-        dx[i] = kEps<V> * signs_[probe * n_ + i] * terms_[i] * p_.system.unit[i];
+        dx[i] = T(s_.epsilon) * signs_[probe * n_ + i] * terms_[i] * p_.system.unit[i];
       for (Block b : p_.blocks) p_.system.B[b.index].apply(b, p_.scaled.direction, dx);
       p_.system.solve(dx);
       for (int i = 0; i < n_; i++) dx[i] += stepping ? V{} : dx_[i];
       remove_null_space(dx);
       for (int i = 0; i < n_; i++) {
         const V x = abs(p_.scaled.x[i] + (stepping ? dx_[i] : V{})), unit = units_[i];
-        const V size = x > std::sqrt(kEps<V>) * unit ? x : T(s_.near_zero) * unit;
+        const V size = x > T(std::sqrt(s_.epsilon)) * unit ? x : T(s_.near_zero) * unit;
         const V error = abs(dx[i]) * reciprocal(size);
         worst = error >= 0 ? max(worst, error) : splat<V>(kInf<V>);
         unresolved |= (unit > 0) & (abs(dx[i]) > T(s_.unresolved) * unit);
       }
     }
-    return worst + kEps<V>;
+    return worst + T(s_.epsilon);
   }
 
   // With A′ = A + δB the regularised system, I − A′⁻¹δB is I on the directions that A determines

@@ -128,20 +128,14 @@ class Array {
 // The members of a batch that fill the lanes. Lanes past the end repeat the last member.
 template <class V>
 struct Group {
-  using T = Number<V>;
   int64_t first, count;
 
   // `size` entries of each member, where members lie `stride` apart: 0 if they share them.
-  void load(V* __restrict to, const T* from, int64_t stride, int size) const {
-    const T* own[kLanes<V>];
+  template <class In>
+  void load(V* __restrict to, const In* from, int64_t stride, int size) const {
+    const In* own[kLanes<V>];
     for (int l = 0; l < kLanes<V>; l++) own[l] = from + std::min(first + l, count - 1) * stride;
-    for (int i = 0; i < size; i++) to[i] = by_lane<V>([&](int l) { return own[l][i]; });
-  }
-
-  V load(const T* from, int64_t stride) const {
-    V value;
-    load(&value, from, stride, 1);
-    return value;
+    for (int i = 0; i < size; i++) to[i] = by_lane<V>([&](int l) { return Number<V>(own[l][i]); });
   }
 
   template <class Out, class In>

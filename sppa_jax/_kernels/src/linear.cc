@@ -1,5 +1,5 @@
 // The kernels for batches of small linear systems. _kernels/calls.py describes their operands.
-#include "batch.h"
+#include "operands.h"
 #include "system.h"
 
 namespace sppa {
@@ -12,24 +12,6 @@ struct SystemArguments {
   ffi::AnyBuffer solution, pivot;
   Blocks blocks;
   Method method;
-};
-
-// The entries of `parts`, one after another.
-template <class V>
-struct Parts {
-  const Operand& operand;
-  Group<V> group;
-  int64_t offset = 0;
-
-  void vector(V* to, int size) { operand.load(group, to, offset, size), offset += size; }
-  V scalar() { return operand.scalar(group, offset++); }
-
-  void block_diagonal(V* frame, int n, std::vector<Eigenvalues<V>>& blocks) {
-    vector(frame, n);
-    for (auto& block : blocks) block.low = scalar();
-    for (auto& block : blocks) block.high = scalar();
-    for (auto& block : blocks) block.rest = scalar();
-  }
 };
 
 template <class V>
@@ -93,9 +75,6 @@ class SolveSystem {
     return given;
   }
 };
-
-// The members of a batch of matrices with `size` entries each.
-int64_t members(ffi::AnyBuffer buffer, int64_t size) { return buffer.element_count() / size; }
 
 ffi::Error solve_system(ffi::ThreadPool threads, ffi::AnyBuffer J, ffi::AnyBuffer parts,
                         ffi::AnyBuffer rhs, ffi::Result<ffi::AnyBuffer> solution,

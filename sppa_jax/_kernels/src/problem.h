@@ -10,18 +10,18 @@ namespace sppa {
 struct Settings {
   double smoothing, extra_blocks, proximal, least_shift, resting;  // of a step
   double slack, decay, tie, gain, patience;                        // of the search and progress
-  double review, rounding, visible, kink, far;                     // of the judge
+  double review, rounding, visible, kink, far, epsilon;            // of the judge
   double cancelled, near_zero, unresolved;                         // of finishing
 };
 
-template <class V>
+template <class V, class Linear = System<V>>
 class Problem {
  public:
   using T = Number<V>;
   const Blocks& blocks;
   const Settings& settings;
   const int n;
-  System<V> system;  // which holds M, and 1/√α for each variable
+  Linear system;  // which holds M, and 1/√α for each variable
   Array<V> q, x, y;  // in the caller's units
   Array<V> scale, data;  // √α and the size of the data, by block
   V largest_data{};
@@ -29,7 +29,8 @@ class Problem {
   Array<V> phi;    // the smoothed natural map there
   std::vector<Eigenvalues<V>> slopes;  // of P_μ
 
-  Problem(const Blocks& blocks, const Settings& settings, bool psd)
+  template <class Layout>
+  Problem(const Layout& blocks, const Settings& settings, bool psd)
       : blocks(blocks), settings(settings), n(blocks.n), system(blocks), q(n), x(n), y(n),
         scale(blocks.size()), data(blocks.size()), scaled(blocks), phi(n), slopes(blocks.size()),
         psd_(psd), given_(blocks), spare_(n) {
@@ -62,9 +63,10 @@ class Problem {
     for (Block b : blocks) scale[b.index] = scale[b.index] > 0 ? scale[b.index] : V{} + 1;
     for (int turn = 0; turn < 2 && !psd_; turn++)
       sweep([](V own, V rows) { return rows > 0 ? sqrt(own * rows) : own; });
-    set_units();
-    measure_data();
+    take_scales();
   }
+
+  void take_scales() { set_units(), measure_data(); }
 
   void evaluate() { system.J.affine(y, x, q); }
 
@@ -103,8 +105,7 @@ class Problem {
 
   // Factorise the system, and put the scaled Newton step in dx.
   void solve(V* dx) {
-    if (psd_) system.factorise_definite();
-    else system.factorise(/*careful=*/Mask<V>{});
+    system.factorise_quickly(psd_);
     for (int i = 0; i < n; i++) dx[i] = -phi[i];
     system.solve(dx);
   }
@@ -147,7 +148,7 @@ class Problem {
       scaled.set(b, q, V{}, q, system.unit[b.head]);
       scaled.natural_map(b, nullptr, phi);
       const V size = norm1<V>(scaled.y, b), own = norm1<V>(phi, b);
-      data[b.index] = own < 4 * kEps<V> * size ? V{} : own;
+      data[b.index] = own < T(4 * settings.epsilon) * size ? V{} : own;
       largest = max(largest, data[b.index]);
       least = size > 0 ? min(least, size) : least;
     }

@@ -39,6 +39,8 @@ class System {
     factors_.cholesky();
   }
 
+  void factorise_quickly(bool psd) { psd ? factorise_definite() : factorise(Mask<V>{}); }
+
   void factorise(Mask<V> careful) {
     form_ = kGeneral;
     assemble(unit, identity);

@@ -17,19 +17,18 @@ from ..._core import gap
 from ..._core.certificate import Rays
 from ..._core.method import RUNNING, Schedule, Verdict
 from ..._core.newton import QUICK, Newton, Progress
-from ..._core.problem import DataNorms, Iterate, ScaledProblem
-from ..._core.search import backtrack, ever_shorter
+from ..._core.problem import Iterate, ScaledProblem
 from ..._core.tolerances import tolerances
 from ..._lanes import rarely, when
-from ..._sets.nesterov_todd import enter
 from ..._solution import Status
 from .path import Path, PathPoint
+from .start import cold_point, warm_point
 
 _EASY_STEPS = 40  # after so many, speed gives way to the most reliable factorisation
-_GROWTH = 100  # the most by which F at the first point may exceed F at the start
-_PATIENCE = 15  # steps without progress before an iterate that is not good enough is given up
+CONVERGING = 0.5  # the factor by which each polishing step must cut the residual
+PATIENCE = 15  # steps without progress before an iterate that is not good enough is given up
 _SLOW = 4  # steps without progress after which the path counts as stagnant
-_POLISH = 1e-3  # the relative error at which polishing is first tried, and the factor to the next
+POLISH = 1e-3  # the relative error at which polishing is first tried, and the factor to the next
 
 
 class _Phase(enum.IntEnum):
@@ -75,10 +74,15 @@ class InteriorPoint(Schedule[_State, None]):
 
     def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
         problem.geometry.require_smoothing("InteriorPoint")
-        point = _first_point(problem)
+        point = cold_point(problem)
         # A start that the caller gives may be near the solution already.
         warm = jnp.any(x != problem.given.geometry.origin) & all_finite(y)
-        if not problem.F.affine:
+        if problem.F.affine and not problem.geometry.bounded:
+            beside, usable, level = warm_point(problem)
+            point = select(warm & usable, beside, point)
+            x, y = select(warm & (level > POLISH), (point.x, point.y), (x, y))
+            warm &= level <= POLISH
+        elif not problem.F.affine:
             # A step takes its Jacobian from x, so x must be on the path to follow it.
             x, y = select(warm, (x, y), (point.x, point.y))
         inf = jnp.array(jnp.inf, x.dtype)
@@ -91,7 +95,7 @@ class InteriorPoint(Schedule[_State, None]):
             phase=jnp.where(warm, _Phase.POLISH, _Phase.FOLLOW).astype(jnp.int32),
             path_exhausted=jnp.array(False),
             feasibility_only=jnp.array(False),
-            threshold=jnp.array(_POLISH, x.dtype),
+            threshold=jnp.array(POLISH, x.dtype),
             record=inf,
             x_norm=jnp.zeros((), x.dtype),
             residual=inf,
@@ -140,7 +144,7 @@ def _or_without_objective(problem: ScaledProblem, new: _State) -> _State:
         new,
         x=jnp.where(again, 0, new.x),
         y=jnp.where(again, F._offset(y, y, y), y),
-        point=rarely(again, lambda: _first_point(problem.with_map(constraints)), new.point),
+        point=rarely(again, lambda: cold_point(problem.with_map(constraints)), new.point),
         phase=jnp.where(again, jnp.int32(_Phase.FOLLOW), new.phase),
         path_exhausted=new.path_exhausted & ~again,
         feasibility_only=bare | again,
@@ -152,7 +156,7 @@ def _or_without_objective(problem: ScaledProblem, new: _State) -> _State:
 def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     """Choose between following, polishing and settling, and do it."""
     tol = tolerances(error)
-    goal = max(tol.gap * _POLISH, 8 * epsilon(error))  # where the path is left for good
+    goal = max(tol.gap * POLISH, 8 * epsilon(error))  # where the path is left for good
     best = select(error < state.best.error, _Best(state.x, state.y, error), state.best)
     good = (best.error <= tol.gap) & (problem.tol is None)
     on_path = state.phase == _Phase.FOLLOW
@@ -161,9 +165,9 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     x_norm, residual = jnp.max(jnp.abs(problem.x)), jnp.sum(jnp.abs(problem.natural))
     gain = jnp.where(good, 0.3, 0.9)
     advanced = on_path & ((error < gain * state.record) | (x_norm > 1.5 * state.x_norm))
-    converged = ~on_path & (residual < 0.5 * state.residual)
+    converged = ~on_path & (residual < CONVERGING * state.residual)
     idle = jnp.where(advanced | converged, 0, state.idle + 1)
-    exhausted = idle >= jnp.where(good, 2, _PATIENCE)
+    exhausted = idle >= jnp.where(good, 2, PATIENCE)
 
     arrived = on_path & ((error <= state.threshold) | exhausted) & ~state.feasibility_only
     path_exhausted = state.path_exhausted | (on_path & (exhausted | (error <= goal)))
@@ -190,7 +194,7 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
         phase=jnp.where(polishing | stuck, _Phase.POLISH, phase).astype(jnp.int32),
         path_exhausted=path_exhausted | stuck,
         feasibility_only=state.feasibility_only,
-        threshold=jnp.where(arrived, jnp.maximum(_POLISH * error, goal), state.threshold),
+        threshold=jnp.where(arrived, jnp.maximum(POLISH * error, goal), state.threshold),
         record=jnp.where(advanced, jnp.minimum(error, state.record), state.record),
         x_norm=jnp.where(advanced, x_norm, state.x_norm),
         residual=jnp.where(
@@ -199,34 +203,6 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
         idle=jnp.where(arrived | (~on_path & ~polishing), 0, idle),
         steps=state.steps + 1,
     )
-
-
-def _first_point(problem: ScaledProblem) -> PathPoint:
-    """A point beside the origin, or for a nonlinear F the start, as far in as the data's size."""
-    F, geometry, x, y = problem.F, problem.given.geometry, problem.here.x, problem.here.y
-    if F.affine:
-        x, y = geometry.origin, F._offset(x, y, y)
-    else:
-        one = jnp.ones((), x.dtype)
-        x = geometry.project(x)
-        start = problem.given.at(x + jnp.where(all_finite(y), 0, enter(geometry, x, one, one)[0]))
-        x, y, problem = start.x, start.y, ScaledProblem.afresh(problem.given, start)
-    scale, geometry = problem.scale, problem.geometry
-    size = DataNorms.of(geometry, y / scale).size
-    # Where y is far inside the cone, as at a loose bound, s starts as far in and x that much less.
-    stretch = jnp.maximum(0.1 * geometry.depth(y / scale) / size, 1)
-    stretch = jnp.where(jnp.isinf(geometry.upper), stretch, 1)
-    move, slack = enter(geometry, x * scale, size / stretch, size**2)
-
-    def inside(length: Scalar | int) -> tuple[Array, tuple[Vector, Vector]]:
-        there = x + length * move / scale
-        value = F(there)
-        tame = jnp.abs(value / scale) <= _GROWTH * jnp.max(jnp.abs(y / scale), initial=size)
-        return jnp.all(tame), (there, value)
-
-    # An F that grows fast, as exp(x) does, would take a step for each factor of e to come back.
-    _, first = inside(1) if F.affine else backtrack(inside, ever_shorter, 20, x.dtype)
-    return PathPoint(*first, slack * scale[None], jnp.zeros_like(size))
 
 
 def _either_step(

@@ -1,0 +1,74 @@
+// What the kernels read from XLA's buffers and write to them, in either dtype.
+#pragma once
+
+#include "batch.h"
+#include "problem.h"
+
+#define SETTING(name) ::xla::ffi::StructMember<double>(#name)
+XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
+    sppa::Settings, SETTING(smoothing), SETTING(extra_blocks), SETTING(proximal),
+    SETTING(least_shift), SETTING(resting), SETTING(slack), SETTING(decay), SETTING(tie),
+    SETTING(gain), SETTING(patience), SETTING(review), SETTING(rounding), SETTING(visible),
+    SETTING(kink), SETTING(far), SETTING(epsilon), SETTING(cancelled), SETTING(near_zero),
+    SETTING(unresolved));
+
+namespace sppa {
+
+// What a solve reports beside x and y.
+enum Figure { kSolved, kSteps, kResidual, kDegenerate, kError, kFigures };
+
+inline int as_int(int64_t v) { return int(std::min<int64_t>(v, std::numeric_limits<int>::max())); }
+
+// The members of a batch with `size` entries each.
+inline int64_t members(ffi::AnyBuffer buffer, int64_t size) { return buffer.element_count() / size; }
+
+// An operand with `size` entries for each member, or for all of them together.
+struct Operand {
+  ffi::AnyBuffer buffer;
+  int64_t size;
+
+  int64_t stride() const { return int64_t(buffer.element_count()) == size ? 0 : size; }
+
+  template <class V>
+  const Number<V>* data() const { return buffer.typed_data<Number<V>>(); }
+
+  template <class V>
+  void load(Group<V> group, V* to, int64_t offset, int count) const {
+    if (buffer.element_type() == ffi::F32) group.load(to, data<float>() + offset, stride(), count);
+    else group.load(to, data<double>() + offset, stride(), count);
+  }
+
+  template <class V>
+  V scalar(Group<V> group, int64_t offset = 0) const {
+    V value;
+    load(group, &value, offset, 1);
+    return value;
+  }
+};
+
+template <class V>
+void store(Group<V> group, ffi::AnyBuffer to, int64_t stride, const V* from, int size,
+           int64_t offset = 0) {
+  if (to.element_type() == ffi::F32) group.store(to.typed_data<float>() + offset, stride, from, size);
+  else group.store(to.typed_data<double>() + offset, stride, from, size);
+}
+
+// The entries of an operand, one after another.
+template <class V>
+struct Parts {
+  const Operand& operand;
+  Group<V> group;
+  int64_t offset = 0;
+
+  void vector(V* to, int size) { operand.load(group, to, offset, size), offset += size; }
+  V scalar() { return operand.scalar(group, offset++); }
+
+  void block_diagonal(V* frame, int n, std::vector<Eigenvalues<V>>& blocks) {
+    vector(frame, n);
+    for (auto& block : blocks) block.low = scalar();
+    for (auto& block : blocks) block.high = scalar();
+    for (auto& block : blocks) block.rest = scalar();
+  }
+};
+
+}  // namespace sppa

@@ -1,0 +1,49 @@
+"""The linear system of a cone program's derivative, by a compiled sparse LDLᵀ factorisation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import Scalar, Vector
+from .._compat import Traced
+from .._kernels import calls
+from .._lanes import Limit
+from .._lanes.capacity import handed_lanes
+from .._lanes.chunks import in_chunks, redo
+from .._lanes.staging import Lanes, stage
+from .base import System
+
+# On the diagonal of the factors. Near √eps, their rounding costs refinement no more than it does.
+SHIFT = 3e-8
+
+
+def least_squares(
+    J: calls.Entries,
+    system: System,
+    rhs: Vector,
+    cutoff: Scalar,
+    transpose: bool,
+    general: Traced,
+    limit: Limit,
+) -> Vector:
+    """`Jacobian.least_squares`. `general` serves the lanes that the kernel cannot vouch for."""
+
+    def by_kernel(member: Any, rhs: Vector) -> tuple[Array, Vector]:
+        J, system, cutoff, _ = member
+        parts = jnp.concatenate([system.A.packed(), system.B.packed(), system.unit])
+        solution, growth = calls.saddle(J, parts, rhs, system.A.blocks.sizes, SHIFT, transpose)
+        # Growth can understate the inverse's norm, so err towards the general solver.
+        return ~(growth * cutoff**0.75 <= 1), solution
+
+    def in_general(member: Any, rhs: Vector) -> Vector:
+        return member[-1](rhs)
+
+    def schedule(lanes: Lanes) -> Vector:
+        if not lanes.compiled:
+            return in_chunks(lanes, in_general, limit)
+        left, solutions = lanes.run(by_kernel)
+        left = jnp.any(left, axis=range(1, left.ndim))
+        return redo(lanes, in_general, left, solutions, handed_lanes(limit))
+
+    return stage(schedule, rhs, (J, system, cutoff, general), rhs)

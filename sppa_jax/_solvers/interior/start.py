@@ -1,0 +1,54 @@
+"""The first point of the path: beside the origin, or beside a start that the caller gives."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._arrays import Scalar, Vector, all_finite
+from ..._core.problem import DataNorms, ScaledProblem
+from ..._core.search import backtrack, ever_shorter
+from ..._sets.nesterov_todd import enter
+from .path import PathPoint
+
+_GROWTH = 100  # the most by which F at the first point may exceed F at the start
+WARM_MU, WARM_POWER, WARM_LEAST, WARM_REACH = 0.3, 0.5, 0.0, 1.0
+
+
+def cold_point(problem: ScaledProblem) -> PathPoint:
+    """A point beside the origin, or for a nonlinear F the start, as far in as the data's size."""
+    F, geometry, x, y = problem.F, problem.given.geometry, problem.here.x, problem.here.y
+    if F.affine:
+        x, y = geometry.origin, F._offset(x, y, y)
+    else:
+        one = jnp.ones((), x.dtype)
+        x = geometry.project(x)
+        start = problem.given.at(x + jnp.where(all_finite(y), 0, enter(geometry, x, one, one)[0]))
+        x, y, problem = start.x, start.y, ScaledProblem.afresh(problem.given, start)
+    scale, geometry = problem.scale, problem.geometry
+    size = DataNorms.of(geometry, y / scale).size
+    # Where y is far inside the cone, as at a loose bound, s starts as far in and x that much less.
+    stretch = jnp.maximum(0.1 * geometry.depth(y / scale) / size, 1)
+    stretch = jnp.where(jnp.isinf(geometry.upper), stretch, 1)
+    move, slack = enter(geometry, x * scale, size / stretch, size**2)
+
+    def inside(length: Scalar | int) -> tuple[Array, tuple[Vector, Vector]]:
+        there = x + length * move / scale
+        value = F(there)
+        tame = jnp.abs(value / scale) <= _GROWTH * jnp.max(jnp.abs(y / scale), initial=size)
+        return jnp.all(tame), (there, value)
+
+    # An F that grows fast, as exp(x) does, would take a step for each factor of e to come back.
+    _, first = inside(1) if F.affine else backtrack(inside, ever_shorter, 20, x.dtype)
+    return PathPoint(*first, slack * scale[None], jnp.zeros_like(size))
+
+
+def warm_point(problem: ScaledProblem) -> tuple[PathPoint, Bool[Array, ""], Scalar]:
+    """A centred point beside x, whether it is worth having, and the relative residual of x.
+
+    With φ the smoothed natural map, (x − φ) ∘ (y − φ) = μ²e (Chen, Goulart and Jones, 2025).
+    """
+    geometry, scale, size = problem.geometry, problem.scale, problem.data.size
+    level = jnp.max(jnp.abs(problem.natural)) / size
+    mu = size * jnp.maximum(WARM_MU * level**WARM_POWER, WARM_LEAST)
+    phi = jnp.where(geometry.free, 0, geometry.natural_map(problem.x, problem.y, mu))
+    x, s = (problem.x - phi) / scale, jnp.where(geometry.free, 0, problem.y - phi) * scale
+    return PathPoint(x, problem.F(x), s[None], jnp.zeros_like(size)), level < WARM_REACH, level
