@@ -1,20 +1,18 @@
 """The solver as a layer of an equinox model."""
 
 import abc
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ._arrays import all_finite, dot
 from ._checks import as_data, check_count, check_options
-from ._compat import is_traced
+from ._constant import Constant
 from ._inputs import check_problem
 from ._maps import Affine, Map
 from ._sets import Set
@@ -27,58 +25,11 @@ __all__ = ["MonotoneLayer", "SOCCPLayer"]
 _MODULUS = 0.1
 
 
-class _Bytes(NamedTuple):
-    """An array that hashes and compares by content."""
-
-    content: bytes
-    dtype: np.dtype
-    shape: tuple[int, ...]
-
-
-@dataclass(frozen=True, repr=False)
-class _Constant:
-    """A pytree kept out of a module's leaves.
-
-    A stopped gradient would not do: weight decay moves every leaf, whatever its gradient.
-    """
-
-    tree: Any
-    leaves: tuple[Hashable, ...]
-
-    @staticmethod
-    def of(value: Any) -> "_Constant":
-        def freeze(leaf: Any) -> Hashable:
-            if is_traced(leaf):
-                raise TypeError(
-                    f"A layer's set and options must be constants, but hold the traced {leaf!r}. "
-                    "Build them outside jit, vmap and eval_shape and close over them, or call "
-                    "solve itself to vary them."
-                )
-            if not eqx.is_array(leaf):
-                return leaf
-            return _Bytes(np.asarray(leaf).tobytes(), leaf.dtype, leaf.shape)
-
-        leaves, tree = jax.tree.flatten(value)
-        return _Constant(tree, tuple(map(freeze, leaves)))
-
-    @property
-    def value(self) -> Any:
-        def thaw(leaf: Hashable) -> Any:
-            if not isinstance(leaf, _Bytes):
-                return leaf
-            return np.frombuffer(leaf.content, leaf.dtype).reshape(leaf.shape)
-
-        return self.tree.unflatten(map(thaw, self.leaves))
-
-    def __repr__(self) -> str:
-        return repr(self.value)
-
-
 class _Layer(eqx.Module):
     """What the layers share: a set and options for `solve`, neither of which is trained."""
 
-    _cone: _Constant = eqx.field(static=True)
-    _options: _Constant = eqx.field(static=True)
+    _cone: Constant = eqx.field(static=True)
+    _options: Constant = eqx.field(static=True)
 
     def __init__(self, cone: Set, options: dict[str, Any]) -> None:
         check_problem(self, cone, ())
@@ -86,7 +37,7 @@ class _Layer(eqx.Module):
             raise TypeError("A layer's output is one vector, so join its sets with Product.")
         fix = "An input and a start go to the call: layer(u, x0)."
         check_options("A layer", options, OPTIONS, fix)
-        self._cone, self._options = _Constant.of(cone), _Constant.of(options)
+        self._cone, self._options = Constant(cone), Constant(options)
 
     @property
     def cone(self) -> Set:

@@ -11,7 +11,7 @@ LAYERS = [
     "_compat",
     "_arrays",
     "_kernels",
-    "_checks _eager _lanes",
+    "_checks _constant _eager _lanes",
     "_sets _solution _maps _layout _explain _sparsity _functions smoothing",
     "_linear",
     "_core",
