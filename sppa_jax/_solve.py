@@ -183,8 +183,21 @@ def by_kernel(request: Request) -> Solution:
     return compiled.attempt(solver, problem, x0, request.max_steps, True)
 
 
-def kernel_alone(F: Any, cone: Set, x0: Any = None, **options: Any) -> Solution | None:
-    """`by_kernel` for the arguments of `solve`, if they suit a kernel."""
+def kernel_first(model: Callable[..., Any]) -> Callable[..., Any]:
+    """`model(solve, *args)`, compiled. Outside a trace, a kernel alone has the first try.
+
+    That `solve` gives None for a problem that suits no kernel, and so must the model.
+    """
+    quick, full = (front_jit(functools.partial(model, how)) for how in (_kernel_alone, solve))
+
+    def call(*args: Any) -> Any:
+        result = unless_failed(quick(*args)) if is_eager(args) else None
+        return full(*args) if result is None else result
+
+    return call
+
+
+def _kernel_alone(F: Any, cone: Set, x0: Any = None, **options: Any) -> Solution | None:
     request = prepare(F, cone, x0, (), **options)
     return by_kernel(request) if request.suits_kernel else None
 

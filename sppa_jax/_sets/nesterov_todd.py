@@ -54,7 +54,9 @@ def _inward(v: Array) -> Slack:
 class _Kind:
     """Variables of one kind, with A = H(I + H)⁻¹ and B = (I + H)⁻¹ for H = W² + shift."""
 
-    def __init__(self, square: BlockDiagonal, shift: float, products: Array, degree: Any) -> None:
+    def __init__(
+        self, square: BlockDiagonal, shift: Scalar | float, products: Array, degree: Any
+    ) -> None:
         self.gap, self.degree = jnp.sum(products), degree
         self.A = square.map(lambda h: 1 / (1 + 1 / (h + shift)))
         self.B = square.map(lambda h: 1 / (1 + (h + shift)))
@@ -77,12 +79,12 @@ class _Kind:
 
 
 class _Free(_Kind):
-    def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: float) -> None:
+    def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: Scalar | float) -> None:
         super().__init__(BlockDiagonal.diagonal(jnp.zeros_like(x)), shift, x[:0], 0)
 
 
 class _HalfLines(_Kind):
-    def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: float) -> None:
+    def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: Scalar | float) -> None:
         super().__init__(BlockDiagonal.diagonal(s / x), shift, x * s, len(x))
         self.x, self.s = x, s
 
@@ -101,7 +103,7 @@ class _HalfLines(_Kind):
 class _Bounds(_Kind):
     """Each finite bound is a half-line. Its s, g and second-order term have a row for each side."""
 
-    def __init__(self, ends: Slack, x: Vector, s: Slack, shift: float) -> None:
+    def __init__(self, ends: Slack, x: Vector, s: Slack, shift: Scalar | float) -> None:
         self.s, (self.present, self.gaps) = s, _gaps(ends, x)
         self.stiffness = s / self.gaps
         square = jnp.where(ends[0] == ends[1], jnp.inf, jnp.sum(self.stiffness, axis=0))
@@ -168,7 +170,7 @@ def _length(blocks: Blocks, v: Vector) -> PerBlock:
 class _Cones(_Kind):
     """Second-order cones, where W is a multiple of a hyperbolic rotation."""
 
-    def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: float) -> None:
+    def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: Scalar | float) -> None:
         self.blocks, self.slack, spread = blocks, s, blocks.spread
         self.x, self.s = p, q = _Point.of(blocks, x), _Point.of(blocks, s)
         gamma = jnp.sqrt((1 + p.head * q.head + blocks.sum(p.tail * q.tail)) / 2)
@@ -206,7 +208,7 @@ class _Cones(_Kind):
 class NesterovTodd:
     """The scaling of a whole vector. Its methods are those of `_Kind`, with the largest rate."""
 
-    def __init__(self, geometry: Geometry, x: Vector, s: Slack, shift: float) -> None:
+    def __init__(self, geometry: Geometry, x: Vector, s: Slack, shift: Scalar | float) -> None:
         blocks, sizes = geometry.blocks, np.array(geometry.blocks.sizes)
         kind = np.where(geometry.interval_blocks, 0, np.where(sizes == 1, 1, 2))
         present, self._sides = np.unique(kind), len(s)

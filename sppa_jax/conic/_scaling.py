@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import PerBlock, Vector
+from .._arrays import PerBlock, Vector, epsilon
 from .._compat import isolated
 from .._core.scaling import ruiz
 from .._linear import Jacobian
@@ -32,6 +32,10 @@ def balance(jacobian: Jacobian, q: Vector, geometry: Geometry, n: int) -> PerBlo
     slack = _largest(sizes / scale, ~primal & (sizes < _INFINITE))
     # What x = 0 violates sets the size of b, and the slack does only if there is nothing.
     bound = jnp.where(bound > 0, jnp.clip(slack, bound, _LOOSE * bound), slack)
+
+    # A row with still more slack is scaled down, or s/z would overflow float32.
+    most = jnp.where(bound > 0, bound / epsilon(q) ** 0.5, jnp.inf)
+    scale = jnp.where(~primal & (sizes >= _INFINITE), jnp.maximum(scale, sizes / most), scale)
 
     # Multiplying the primal scales by t and dividing the dual ones leaves A as it is.
     curvature = jnp.sum(blocks.mean(jacobian.diagonal()) / scale / scale) / max(n, 1)

@@ -1,6 +1,5 @@
 """A cone program as its optimality conditions, and their solution as the program's."""
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,8 +12,9 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
 from .. import _solve
+from .._arrays import Flag
 from .._checks import as_data, check_flag, check_options, check_shape
-from .._eager import front_jit, is_eager
+from .._eager import is_eager
 from .._linear import Method, choose, for_products
 from .._maps import Map, matvec
 from .._sets import Cone
@@ -61,44 +61,49 @@ def solve(
             is an earlier `ConicSolution`, or x and z joined.
     """
     check_options("conic.solve", options, ("zero", "nonneg", "soc", "x0", *_solve.OPTIONS))
-    if options.get("solver") is None:
-        options["solver"] = _DEFAULT_SOLVER
-    automatic = getattr(options["solver"], "linear", None) == "auto"
-    if eager := automatic and is_eager((P, c, A, b, options)):
+    linear = getattr(options.get("solver") or _DEFAULT_SOLVER, "linear", None)
+    if linear == "auto" and is_eager((P, c, A, b, options)):
         P, A = dense_if_small(P, A, LARGEST_DENSE)
     program, cone = normalise(P, c, A, b, zero, nonneg, soc)
     if isinstance(options.get("x0"), ConicSolution):
         options["x0"] = as_start(options["x0"])
     if (x0 := as_data("x0", options.get("x0"), on_host=True)) is not None:
         check_shape("x0", x0, (cone.size,), f"x and z joined have {cone.size} entries")
-    unchecked = not _convexity.is_known(program.P)
-    if P is not None and not unchecked:
+    known = _convexity.is_known(program.P)
+    if P is not None and known:
         _convexity.require_convex(program.P)
-    position = elimination_order(program, cone) if automatic else None
-    given = program, cone, position, unchecked, options
-    solution = _solve.unless_failed(_by_kernel(*given)) if eager else None
-    solution = _by_any_means(*given) if solution is None else solution
+    solution = solve_checked(program, cone, True if known else None, options)
     return report(solution, solution.status, check_flag("throw", throw))
 
 
-def _run(
+def solve_checked(
+    program: Program, cone: Cone, convex: bool | None, options: dict[str, Any]
+) -> ConicSolution:
+    return _run_in_stages(program, cone, elimination_order(program, cone), convex, options)
+
+
+def run(
     solve: Callable[..., Solution | None],
     program: Program,
     cone: Cone,
-    position: Array | None,
-    unchecked: bool,
+    position: Any,
+    convex: Flag | None,
     options: dict[str, Any],
-) -> Any:
+) -> ConicSolution | None:
+    """The program's solution, if `solve` gives one. P is tested unless `convex` is given."""
     P, c, A, b = program
     P = None if P is None else _convexity.symmetric_part(P)
-    convex = _convexity.is_convex(P) if unchecked else jnp.array(True)
+    convex = _convexity.is_convex(P) if convex is None else convex
+    solver = _DEFAULT_SOLVER if options.get("solver") is None else options["solver"]
+    options = options | {"solver": solver}
+    linear: Method = getattr(solver, "linear", "auto")
+    position = position if isinstance(solver, InteriorPoint) and linear == "auto" else None
     blocks = cone._blocks()
     off = blocks.spread(blocks.head(jnp.pad(b, (len(c), 0))) == jnp.inf)
     off = (off & (np.arange(cone.size) >= cone.free))[len(c) :]
     axis = blocks.is_head[len(c) :]
     program = Program(P, c, _without_rows(A, off), jnp.where(off, axis.astype(b.dtype), b))
     # NaN makes a program that is not convex fail at once, and so have zero derivatives.
-    linear: Method = getattr(options["solver"], "linear", "auto")
     F = _conditions(program._replace(c=jnp.where(convex, c, jnp.nan)), cone, position, linear)
     if (found := solve(F, cone, **options)) is None:
         return None
@@ -108,8 +113,7 @@ def _run(
     return eqx.tree_at(lambda old: (old.s, old.status), solution, (s, status))
 
 
-_by_kernel = front_jit(functools.partial(_run, _solve.kernel_alone))
-_by_any_means = front_jit(functools.partial(_run, _solve.solve))
+_run_in_stages = _solve.kernel_first(run)
 
 
 def _conditions(program: Program, cone: Cone, position: Array | None, linear: Method) -> Map:

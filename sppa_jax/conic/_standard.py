@@ -6,6 +6,7 @@ import numpy as np
 from .._arrays import PerBlock, Scalar, Vector, epsilon
 from .._core.gap import DUST, FLOOR, own_slack
 from .._core.problem import DataNorms, ScaledProblem
+from .._core.tolerances import rounding
 from .._sets import Geometry
 
 
@@ -39,5 +40,8 @@ def own_error(n: int, problem: ScaledProblem, violation: PerBlock) -> tuple[Scal
     floor = jnp.where(given > 100 * eps * side, given, FLOOR * side)
     # Huge terms must not hide a conflict between rows. There is none if x = 0 is feasible.
     cap = jnp.where(rows & (violated == 0), size, side)
-    standard = jnp.maximum(jnp.minimum(problem.block_terms(), cap), floor)
+    terms = problem.block_terms()
+    standard = jnp.maximum(jnp.minimum(terms, cap), floor)
+    # Huge multipliers excuse their rounding in the other rows, which the gap still counts.
+    violation = jnp.where(rows, violation, jnp.maximum(violation - rounding(offset) * terms, 0))
     return jnp.max(violation / standard) / own_slack(offset), bound / size

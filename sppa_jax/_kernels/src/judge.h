@@ -1,5 +1,5 @@
 // Finishing and judging: _core/finish.py and _core/judge.py, for the cases that need no doubt.
-// It is stricter than they are. No row gets a floor, and only an error down to rounding passes.
+// It is stricter than they are: only an error down to rounding passes.
 #pragma once
 
 #include "problem.h"
@@ -12,8 +12,10 @@ class Judge {
   Mask<V> unresolved{};  // whether the last forward error was large beside the units
   V accepted{};          // the backward error of the lanes that `finish` solved
 
-  explicit Judge(P& problem)
-      : p_(problem), s_(problem.settings), n_(problem.n), terms_(n_), inverse_terms_(n_),
+  // Without a `floor`, which costs products with M, a row whose terms vanish must hold exactly.
+  explicit Judge(P& problem, double floor = 0)
+      : p_(problem), s_(problem.settings), n_(problem.n), floor_(floor),
+        raised_(problem.blocks.size()), terms_(n_), inverse_terms_(n_),
         units_(n_), dx_(n_), spare_(n_), signs_(kProbes * n_), shifts_(problem.blocks.size()) {
     uint32_t state = 1;  // Marsaglia's xorshift
     for (int i = 0; i < kProbes * n_; i++) {
@@ -32,6 +34,7 @@ class Judge {
       // Before any step, only what no step could improve on is left alone.
       const V error = backward_error();
       const Mask<V> settled = open & (error <= (turn == 0 ? 2 * kEps<V> : T(s_.rounding)));
+      if (getenv("DBG")) __builtin_printf("turn %d be %.2e sound %d\n", turn, (double)lane(error,0), (int)any(is_sound(error,open)));
       if (any(settled)) solved |= settled & is_sound(error, settled);
       accepted = settled ? error : accepted;
       open &= (!settled) & (steps < T(max_steps));
@@ -82,13 +85,15 @@ class Judge {
 
  private:
   using T = Number<V>;
-  static constexpr int kFinishingSteps = 3, kProbes = 2;
+  static constexpr int kFinishingSteps = 3, kProbes = 2, kHops = 4;
   static constexpr T kTiny = std::numeric_limits<T>::min();
   static constexpr T kMargin = 2;  // on a threshold, for the judge's other order of operations
 
   P& p_;
   const Settings& s_;
   const int n_;
+  const T floor_;
+  Array<V> raised_;                 // by how much floors have raised the terms of each block
   Array<V> terms_, inverse_terms_;  // |M||x| + |q|, in the caller's units
   Array<V> units_, dx_, spare_;
   std::vector<T> signs_;
@@ -102,7 +107,58 @@ class Judge {
 
   void weigh() {
     p_.system.J.magnitudes(terms_, p_.x);
-    for (int i = 0; i < n_; i++) inverse_terms_[i] = reciprocal(terms_[i] += abs(p_.q[i]));
+    for (int i = 0; i < n_; i++) terms_[i] += abs(p_.q[i]);
+    if (floor_ > 0) raise_to_floors();
+    for (int i = 0; i < n_; i++) inverse_terms_[i] = reciprocal(terms_[i]);
+  }
+
+  // Whether y holds the block at the apex.
+  Mask<V> is_held(Block b) const {
+    const Mask<V> inside = p_.y[b.head] > T(1.01) * tail_norm<V>(p_.y, b);
+    return b.free ? Mask<V>{} : Mask<V>(inside & (norm1<V>(p_.x, b) == 0));
+  }
+
+  // `Evidence._with_floors`, for the rows that have no data at all.
+  void raise_to_floors() {
+    const V* unit = p_.system.unit;
+    V *sizes = units_, *weights = inverse_terms_, cap{};
+    auto moving_rows = [&](V* to, auto size) {
+      for (Block b : p_.blocks) {
+        const Mask<V> held = is_held(b);
+        for (int i = b.head; i < b.end(); i++) spare_[i] = held ? V{} : size(i) * unit[i];
+      }
+      p_.system.J.magnitudes_transposed(to, spare_);
+    };
+    for (Block b : p_.blocks) {
+      const Mask<V> held = is_held(b);
+      for (int i = b.head; i < b.end(); i++) {
+        sizes[i] = terms_[i] * unit[i];
+        cap = held ? cap : max(cap, abs(p_.q[i]) * unit[i]);
+      }
+      raised_[b.index] = V{};
+    }
+    auto is_low = [&](int i, V level) { return (p_.q[i] == 0) & (sizes[i] < floor_ * level); };
+    Mask<V> low{};
+    for (int i = 0; i < n_; i++) low |= is_low(i, cap);
+    if (!any(low)) return;
+
+    moving_rows(weights, [](int) { return V{} + 1; });
+    for (int hop = 0; hop < kHops && any(low); hop++) {
+      moving_rows(dx_, [&](int i) { return sizes[i]; });
+      for (int i = 0; i < n_; i++) dx_[i] *= unit[i] * reciprocal(weights[i]);
+      p_.system.J.magnitudes(spare_, dx_);
+      low = Mask<V>{};
+      for (int i = 0; i < n_; i++) {
+        const V reached = min(spare_[i] * unit[i], cap);
+        const Mask<V> raised = is_low(i, reached);
+        low |= raised, sizes[i] = raised ? reached : sizes[i];
+      }
+    }
+    for (Block b : p_.blocks)
+      for (int i = b.head; i < b.end(); i++) {
+        const V rise = positive(floor_ * sizes[i] * p_.scale[b.index] - terms_[i]);
+        terms_[i] += rise, raised_[b.index] += rise;
+      }
   }
 
   // Norms here are plain sums of squares, so no square may overflow or underflow. NaN fails too.
@@ -158,27 +214,35 @@ class Judge {
   // its terms in the variables that such blocks determine.
   Mask<V> is_sound(V error, Mask<V> wanted) {
     const V doubt = kMargin * (error + kEps<V>) / T(s_.visible);
-    auto is_held = [&](Block b) {
-      const Mask<V> inside = p_.y[b.head] > T(1.01) * tail_norm<V>(p_.y, b);
-      return b.free ? Mask<V>{} : Mask<V>(inside & (norm1<V>(p_.x, b) == 0));
+    // A block that is held, or whose terms are below their floor, has nothing to hide.
+    auto is_exempt = [&](Block b) {
+      return is_held(b) | (2 * raised_[b.index] > norm1<V>(terms_, b));
     };
-    Mask<V> sound = V{} == 0;
-    for (Block b : p_.blocks) {
-      const Mask<V> held = is_held(b), anchored = norm1<V>(p_.q, b) >= doubt * norm1<V>(terms_, b);
-      sound &= held | anchored;
-      for (int i = b.head; i < b.end(); i++) spare_[i] = anchored & !held ? inverse_terms_[i] : V{};
-    }
-    if (!any(wanted & !sound)) return sound;
+    V* reach = units_;  // by block
+    for (Block b : p_.blocks) reach[b.index] = norm1<V>(p_.q, b);
+    Mask<V> sound{};
+    for (int hop = 0;; hop++) {
+      Mask<V> suspect{}, loose{}, growing{};
+      for (Block b : p_.blocks) {
+        const Mask<V> exempt = is_exempt(b), anchored = reach[b.index] >= doubt * norm1<V>(terms_, b);
+        const Mask<V> adrift = (!exempt) & (!anchored);
+        loose |= adrift, suspect |= adrift & (reach[b.index] > 0);
+        for (int i = b.head; i < b.end(); i++) spare_[i] = anchored & !exempt ? inverse_terms_[i] : V{};
+      }
+      // A block that no data reach is homogeneous, and has none to hide.
+      sound |= wanted & !(hop < 2 ? loose : suspect);
+      if (!any(wanted &= !sound)) return sound;
 
-    p_.system.J.magnitudes_transposed(dx_, spare_);
-    for (int j = 0; j < n_; j++)
-      dx_[j] = abs(p_.x[j]) * dx_[j] > kMargin * T(s_.visible) ? p_.x[j] : V{};
-    p_.system.J.magnitudes(spare_, dx_);
-    sound = V{} == 0;
-    for (Block b : p_.blocks)
-      sound &= is_held(b) |
-               (norm1<V>(p_.q, b) + norm1<V>(spare_, b) >= doubt * norm1<V>(terms_, b));
-    return sound;
+      p_.system.J.magnitudes_transposed(dx_, spare_);
+      for (int j = 0; j < n_; j++)
+        dx_[j] = abs(p_.x[j]) * dx_[j] > kMargin * T(s_.visible) ? p_.x[j] : V{};
+      p_.system.J.magnitudes(spare_, dx_);
+      for (Block b : p_.blocks) {
+        const V further = norm1<V>(p_.q, b) + norm1<V>(spare_, b);
+        growing |= further > reach[b.index], reach[b.index] = further;
+      }
+      wanted &= growing;
+    }
   }
 
   // The equation of the active set, with a proximal term relative to the terms of its softest row.

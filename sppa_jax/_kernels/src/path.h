@@ -70,6 +70,7 @@ class Path {
       record_ = gained ? error : record_, idle_ = gained ? V{} : running ? idle_ + 1 : idle_;
       arrived |= running & (error <= threshold);
       running &= (error > threshold) & (idle_ < T(t_.patience)) & (steps < T(max_steps));
+      if (getenv("DBG")) printf("step %g err %.2e gap %.2e size %.2e x %.2e\n", (double)lane(steps,0), (double)lane(error,0), (double)lane(gap,0),(double)lane(size_,0),(double)lane(p_.largest_x(),0));
       if (!any(running)) break;
       // The regularisation would hold back an x that is large beside the data.
       const Mask<V> far = p_.largest_x() > T(p_.settings.far) * size_;
@@ -140,6 +141,7 @@ class Path {
       if (!b.free) rate = max(rate, scaling_.rate(b, dx_, ds_));
     }
     const V length = T(t_.to_boundary) / rate;
+    if (getenv("DBG")) printf("    len %.2f sigma %.2f\n", (double)lane(length,0), (double)lane(sigma,0));
     for (int i = 0; i < n_; i++) {
       x_[i] = running ? x_[i] + length * dx_[i] : x_[i];
       s_[i] = running ? s_[i] + length * ds_[i] : s_[i];

@@ -49,7 +49,8 @@ class SolveProgram {
  public:
   explicit SolveProgram(const ProgramArguments& given)
       : given_(given), p_(given.pattern, given.settings, false),
-        path_(p_, given.path, given.pattern.primal), polish_(p_), judge_(p_) {
+        path_(p_, given.path, given.pattern.primal), polish_(p_),
+        judge_(p_, given.path.floor) {
     p_.system.regularisation = given.path.regularisation;
   }
 
@@ -103,8 +104,10 @@ class SolveProgram {
       open = near | path_.follow(open & !near, threshold, steps, given_.max_steps, round > 0);
       Mask<V> done = polish_.run(open, tol, given_.max_steps);
       steps += polish_.steps;
+      if (getenv("DBG")) printf("polish %g done %d\n", (double)lane(polish_.steps,0), (int)any(done));
       if (!tol && any(done)) {
         done = judge_.finish(done, steps, given_.max_steps, nullptr);
+        if (getenv("DBG")) printf("finish %g done %d\n", (double)lane(steps,0), (int)any(done));
         done &= meets_standard();
       }
       solved |= done, open &= !done, near = Mask<V>{};

@@ -16,7 +16,7 @@ from ..._arrays import Scalar, Vector, all_finite, epsilon, select
 from ..._core import gap
 from ..._core.certificate import Rays
 from ..._core.method import RUNNING, Schedule, Verdict
-from ..._core.newton import QUICK, Newton, Progress
+from ..._core.newton import QUICK, Newton, Progress, least_shift
 from ..._core.problem import Iterate, ScaledProblem
 from ..._core.tolerances import tolerances
 from ..._lanes import rarely, when
@@ -25,6 +25,7 @@ from .path import Path, PathPoint
 from .start import cold_point, warm_point
 
 _EASY_STEPS = 40  # after so many, speed gives way to the most reliable factorisation
+_STIFF = float(__import__("os").environ.get("STIFF", 100))
 CONVERGING = 0.5  # the factor by which each polishing step must cut the residual
 PATIENCE = 15  # steps without progress before an iterate that is not good enough is given up
 _SLOW = 4  # steps without progress after which the path counts as stagnant
@@ -205,6 +206,19 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     )
 
 
+def _stiffness(problem: ScaledProblem) -> Scalar:
+    """‖|J||x|‖ / ‖x‖ in the softest part of the problem, and at most 1.
+
+    A heavy slack makes the multipliers huge beside the rows of the constraints.
+    """
+    parts, size = problem.F._parts(len(problem.x)), jnp.abs(problem.x)
+    terms, sizes = (
+        jnp.max(jnp.where(parts, v[None], 0), axis=1) for v in (problem.magnitudes(size), size)
+    )
+    ratios = jnp.where((terms > 0) & (terms < sizes), terms / sizes, 1)
+    return jnp.maximum(jnp.min(ratios), epsilon(size))
+
+
 def _either_step(
     problem: ScaledProblem, state: _State, plan: _Plan
 ) -> tuple[PathPoint, Array, tuple[Vector, Vector], Vector]:
@@ -213,12 +227,15 @@ def _either_step(
     The two share their factorisation and its first solve, so lanes that differ cost no more.
     """
     following, polishing = plan.following & problem.active, plan.polishing & problem.active
-    path = Path(problem, state.point, plan.careful)
+    # A shift, like the one that a quick factorisation adds, must be small beside each row's terms.
+    stiffness = _stiffness(problem)
+    careful = plan.careful | (stiffness < _STIFF * epsilon(stiffness) ** 0.5)
+    path = Path(problem, state.point, stiffness * least_shift(stiffness), careful)
 
     def smoothed() -> Newton:
         progress = Progress.of(problem, problem.noise(problem.block_terms()), problem.natural)
         mu = jnp.maximum(QUICK.mu(progress), jnp.finfo(state.x.dtype).tiny / epsilon(state.x))
-        return Newton.of(problem, problem.y, mu, QUICK.delta(progress), careful=plan.careful)
+        return Newton.of(problem, problem.y, mu, stiffness * QUICK.delta(progress), careful=careful)
 
     on_path = Newton(path.system, path.predictor_residual(), jnp.zeros(len(state.x), bool))
     newton = when(polishing, smoothed, on_path)

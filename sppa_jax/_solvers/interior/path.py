@@ -23,7 +23,6 @@ from jaxtyping import Array, Bool
 
 from ..._arrays import Flag, Scalar, Vector, all_finite, norm
 from ..._core.barrier import TO_BOUNDARY
-from ..._core.newton import least_shift
 from ..._core.problem import ScaledProblem
 from ..._core.search import backtrack, ever_shorter
 from ..._lanes import when
@@ -51,12 +50,12 @@ class PathPoint(NamedTuple):
 class Path:
     """The equations of the path, linearised at `point`. They work in the variables √α·x, F/√α."""
 
-    def __init__(self, problem: ScaledProblem, point: PathPoint, careful: Flag) -> None:
+    def __init__(
+        self, problem: ScaledProblem, point: PathPoint, shift: Scalar, careful: Flag
+    ) -> None:
         self.problem, self.point = problem, point.scaled(problem.scale)
         # The shift serves redundant equations.
-        self.scaling = NesterovTodd(
-            problem.geometry, self.point.x, self.point.s, least_shift(point.x)
-        )
+        self.scaling = NesterovTodd(problem.geometry, self.point.x, self.point.s, shift)
         self.system = problem.system(self.scaling.A, self.scaling.B, careful)
 
     def predictor_residual(self) -> Vector:

@@ -1,37 +1,27 @@
 """`conic.solve` as a solver for CVXPY: `problem.solve(solver=sppa_jax.cvxpy.Solver())`."""
 
 import time
-import warnings
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
+import scipy.sparse as sp
+from cvxpy import settings
+from cvxpy.constraints.second_order import SOC
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
-from . import conic
-from ._checks import check_options
-from ._solution import SolveWarning, Status
-from ._solvers import InteriorPoint
-from .conic._padding import pad
-
-try:
-    from cvxpy import settings
-    from cvxpy.constraints.second_order import SOC
-    from cvxpy.reductions.solution import Solution, failure_solution
-    from cvxpy.reductions.solvers import utilities
-    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        'sppa_jax.cvxpy needs CVXPY. Install the extra: pip install "sppa-jax[cvxpy]".',
-        name=error.name,
-    ) from error
-
-__all__ = ["Solver"]
+from .._checks import as_matrix, check_options
+from .._solution import Status
+from ..conic import ConicSolution
+from ..conic._convexity import require_convex
+from ._standard_form import StandardForm, is_nearly_optimal, solve
 
 _STATUSES = {
     Status.SOLVED: settings.OPTIMAL,
     Status.INFEASIBLE: settings.INFEASIBLE,
     Status.UNBOUNDED: settings.UNBOUNDED,
-    Status.MAX_STEPS: settings.USER_LIMIT,
 }
 _OPTIONS = ("tol", "max_steps", "history", "linear")
 
@@ -50,6 +40,13 @@ class Solver(ConicSolver):
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._options = _checked(options)
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps its compilation and the last solution only for an equal solver."""
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(self.name())
 
     def name(self) -> str:
         return "SPPA_JAX"
@@ -70,32 +67,35 @@ class Solver(ConicSolver):
         verbose: bool,
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
-    ) -> tuple[conic.ConicSolution, float]:
-        """The solution in NumPy arrays, and the seconds that it took."""
+    ) -> tuple[ConicSolution, str, float]:
+        """The solution in NumPy arrays, CVXPY's status, and the seconds that it took."""
         began = time.perf_counter()
         # CVXPY has used this option already, but passes it on.
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         options = self._options | _checked(given)
         cache = {} if solver_cache is None else solver_cache
-        solution = _solve(data, cache.get(self.name()) if warm_start else None, options)
+        dims, P = data[self.DIMS], data.get(settings.P)
+        if P is not None:
+            require_certified(P)
+        program = P, data[settings.C], data[settings.A], data[settings.B]
+        form = StandardForm(*program, dims.zero, dims.nonneg, tuple(dims.soc))
+        solution = solve(form, cache.get(self.name()) if warm_start else None, options)
         if solution.status == Status.UNBOUNDED:
-            solution = _if_feasible(solution, data, options)
+            solution = _if_feasible(solution, form, options)
         if solution.success:
             cache[self.name()] = np.concatenate([solution.x, solution.z])
         if verbose:
             print(solution, Status(int(solution.status)).message, sep="\n")
-        return solution, time.perf_counter() - began
+        return solution, _status(form, solution), time.perf_counter() - began
 
     def invert(self, solution: Any, inverse_data: Any) -> Solution:
-        found, seconds = solution
-        status = _STATUSES.get(Status(int(found.status)), settings.SOLVER_ERROR)
+        found, status, seconds = solution
         stats = {
             settings.SOLVE_TIME: seconds,
             settings.NUM_ITERS: int(found.steps),
             settings.EXTRA_STATS: found,
         }
-        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-        duals = utilities.get_dual_values(found.z, utilities.extract_dual_value, constraints)
+        duals = self._duals(found.z, inverse_data)
         if status in settings.SOLUTION_PRESENT:
             value = float(found.objective) + inverse_data[settings.OFFSET]
             return Solution(status, value, {inverse_data[self.VAR_ID]: found.x}, duals, stats)
@@ -104,34 +104,40 @@ class Solver(ConicSolver):
             failure.dual_vars = duals
         return failure
 
+    @classmethod
+    def _duals(cls, z: Any, inverse_data: Any) -> dict[int, Any]:
+        constraints = inverse_data[cls.EQ_CONSTR] + inverse_data[cls.NEQ_CONSTR]
+        return utilities.get_dual_values(z, utilities.extract_dual_value, constraints)
+
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
     check_options("SPPA_JAX", options, _OPTIONS)
     return options
 
 
+def require_certified(P: Any) -> None:
+    """Raise unless P is convex to CVXPY's tolerance, which a false `psd_wrap` can break."""
+    slack = 2 * settings.EIGVAL_TOL * max(abs(P).max(), 1)
+    with jax.enable_x64(True):
+        require_convex(as_matrix("P", P + slack * sp.eye_array(P.shape[0]), on_host=True))
+
+
 def _if_feasible(
-    unbounded: conic.ConicSolution, data: dict[str, Any], options: dict[str, Any]
-) -> conic.ConicSolution:
+    unbounded: ConicSolution, form: StandardForm, options: dict[str, Any]
+) -> ConicSolution:
     """`unbounded` if the constraints can be met, and otherwise the attempt to meet them.
 
     A ray of descent alone does not show that there is a point to start from.
     """
-    bare = data | {settings.P: None, settings.C: np.zeros_like(data[settings.C])}
-    attempt = _solve(bare, None, options)
+    attempt = solve(form._replace(P=None, c=np.zeros_like(form.c)), None, options)
     return unbounded if attempt.success else attempt
 
 
-def _solve(
-    data: dict[str, Any], start: np.ndarray | None, options: dict[str, Any]
-) -> conic.ConicSolution:
-    dims, linear = data[ConicSolver.DIMS], options.get("linear", "auto")
-    options = {name: value for name, value in options.items() if name != "linear"}
-    program = data.get(settings.P), data[settings.C], data[settings.A], data[settings.B]
-    padded = pad(*program, dims.zero, dims.nonneg, tuple(dims.soc), allowed=linear == "auto")
-    with jax.enable_x64(True), warnings.catch_warnings():
-        warnings.simplefilter("ignore", SolveWarning)  # CVXPY reports the status in its own way
-        solver = InteriorPoint(linear=linear)
-        x0 = padded.start(start)
-        solution = conic.solve(*padded.program, **padded.cones, x0=x0, solver=solver, **options)
-        return padded.trim(jax.tree.map(np.array, solution))
+def _status(form: StandardForm, found: ConicSolution) -> str:
+    code = Status(int(found.status))
+    if code in (Status.STALLED, Status.MAX_STEPS) and is_nearly_optimal(form, found):
+        return settings.OPTIMAL_INACCURATE
+    # Without an objective, as in DQCP's bisection, CVXPY would take any point for a feasible one.
+    if code == Status.MAX_STEPS and (form.P is not None or form.c.any()):
+        return settings.USER_LIMIT
+    return _STATUSES.get(code, settings.SOLVER_ERROR)

@@ -1,0 +1,236 @@
+"""A parametrised CVXPY problem as a JAX function."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .. import _solve
+from .._arrays import Flag, is_concrete
+from .._checks import check_flag, check_options, read
+from .._compat import bcoo_of_any_arrays
+from .._constant import Constant
+from .._maps import matvec
+from .._solution import Result, describe, report
+from ..conic import ConicSolution
+from ..conic._convexity import is_convex, symmetric_part
+from ..conic._inputs import Program
+from ..conic._ordering import elimination_order
+from ..conic._solution import as_start
+from ..conic._solve import run
+from ._model import Data, Matrix, Model, Parameter, Reading, translate
+
+_SIGN_TOLERANCE = 1e-10  # as in CVXPY's check of a parameter's value
+
+
+class LayerSolution(Result):
+    """The result of `Layer.solve`. For a batch, every array has a leading axis.
+
+    Attributes:
+        x: A tuple with the value of each of the layer's variables.
+        duals: A tuple with the `dual_value` of each of the problem's constraints. A rotated cone
+            has None for the entries that CVXPY mixes.
+        objective: The problem's value.
+        status: A `Status` code.
+        success: Whether `status` is `Status.SOLVED`.
+        steps: The number of Newton steps.
+        degenerate: Whether the solution lies at a kink.
+        conic: The `ConicSolution` of CVXPY's standard form.
+    """
+
+    x: tuple[Array, ...]
+    duals: tuple[Any, ...]
+    objective: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    success: Bool[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    degenerate: Bool[Array, "*batch"] | None
+    conic: ConicSolution
+
+    def __repr__(self) -> str:
+        return describe(self, "objective", ".9g") or super().__repr__()
+
+    @property
+    def residual(self) -> Float[Array, "*batch"]:
+        """That of the optimality conditions."""
+        return self.conic.residual
+
+
+class Layer(eqx.Module):
+    """A CVXPY problem as a differentiable function from its parameters to its variables.
+
+    CVXPY runs once, here. The layer holds only constants, so it copies, pickles and exports, and
+    may be an argument of `jit` or a field of a module.
+
+    Args:
+        problem: A DPP problem with linear and second-order cones. `quad_form` may take a
+            parameter in the objective.
+        parameters: All of its parameters, in the order in which the layer takes their values.
+        variables: The variables that the layer returns.
+        **options: Those of `conic.solve`, such as `tol`, `grad_smoothing` and `throw`.
+    """
+
+    model: Constant = eqx.field(static=True, repr=False)
+    position: Constant = eqx.field(static=True, repr=False)
+    options: Constant = eqx.field(static=True)
+
+    def __init__(
+        self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
+    ) -> None:
+        check_options("Layer", options, _solve.OPTIONS)
+        model = translate(problem, parameters, variables)
+        pattern = _program(model, lambda data: data.constant)
+        self.model, self.options = Constant(model), Constant(options)
+        self.position = Constant(elimination_order(pattern, model.cone))
+
+    def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
+        """The value of each variable. The arguments are those of `solve`."""
+        solution, throw = self._solve(values, options)
+        return report(solution.x, solution.status, throw)
+
+    def solve(self, *values: Any, **options: Any) -> LayerSolution:
+        """The variables, the duals, the objective and the status.
+
+        Args:
+            *values: One for each parameter. A value with an extra leading axis is a batch, and
+                the others are then shared.
+            **options: These override the layer's. `x0` is an earlier result to start from.
+        """
+        solution, throw = self._solve(values, options)
+        return report(solution, solution.status, throw)
+
+    def _solve(self, values: Sequence[Any], options: dict[str, Any]) -> tuple[LayerSolution, bool]:
+        check_options("Layer", options, ("x0", *_solve.OPTIONS))
+        options, model = self.options.value | options, self.model.value
+        throw = check_flag("throw", options.pop("throw", False))
+        values = _checked(model.parameters, values)
+        start = _start(options.pop("x0", None), model.cone.size)
+        return _solve_members(self, values, start, options), throw
+
+
+def _checked(parameters: tuple[Parameter, ...], values: Sequence[Any]) -> list[Array]:
+    if len(values) != len(parameters):
+        names = ", ".join(parameter.name for parameter in parameters)
+        raise TypeError(
+            f"The layer takes {len(parameters)} values ({names}), but got {len(values)}."
+        )
+    names = [f"{own.name} (value {i})" for i, own in enumerate(parameters)]
+    if missing := [name for name, value in zip(names, values, strict=True) if value is None]:
+        raise TypeError(f"The layer needs an array for {missing[0]}, but got None.")
+    arrays = read({}, dict(zip(names, values, strict=True)), on_host=True)
+    for name, own, value in zip(names, parameters, arrays, strict=True):
+        if own.shape not in (value.shape, value.shape[1:]):
+            raise ValueError(
+                f"{name} needs the shape {own.shape}, with one more axis in front for a batch, "
+                f"but has {value.shape}."
+            )
+        if is_concrete(value) and _has_wrong_sign(own, np.asarray(value)):
+            sign = "nonnegative" if own.nonneg else "nonpositive"
+            raise ValueError(f"{name} is declared {sign}, but has an entry of the other sign.")
+    return arrays
+
+
+def _has_wrong_sign(parameter: Parameter, value: Any) -> Any:
+    below = parameter.nonneg and (value < -_SIGN_TOLERANCE).any()
+    return below | (parameter.nonpos and (value > _SIGN_TOLERANCE).any())
+
+
+def _start(x0: Any, size: int) -> Array | None:
+    if x0 is None:
+        return None
+    if not isinstance(x0, LayerSolution):
+        raise TypeError(f"`x0` must be a result of this layer's `solve`, but got {type(x0)}.")
+    start = as_start(x0.conic)
+    if start.shape[-1] != size or start.ndim > 2:
+        raise ValueError("`x0` is the result of another layer, or of a batch with several axes.")
+    return start
+
+
+@_solve.kernel_first
+def _solve_members(
+    solve: Any, layer: Layer, values: list[Array], start: Array | None, options: dict[str, Any]
+) -> LayerSolution | None:
+    model: Model = layer.model.value
+    given = {own.name: (v, own.shape) for own, v in zip(model.parameters, values, strict=True)}
+    axes = [
+        0 if v.shape != own.shape else None for own, v in zip(model.parameters, values, strict=True)
+    ]
+    start_axis = 0 if start is not None and start.ndim == 2 else None
+    sizes = {name: v.shape[0] for name, (v, shape) in given.items() if v.shape != shape}
+    sizes |= {"x0": start.shape[0]} if start is not None and start_axis == 0 else {}
+    if len(set(sizes.values())) > 1:
+        raise ValueError(f"The batches must have one size, but have {sizes}.")
+    one = functools.partial(_solve_member, solve, model, layer.position.value, options)
+    return (jax.vmap(one, (axes, start_axis)) if sizes else one)(values, start)
+
+
+def _solve_member(
+    solve: Any,
+    model: Model,
+    position: np.ndarray | None,
+    options: dict[str, Any],
+    values: list[Array],
+    start: Array | None,
+) -> LayerSolution | None:
+    dtype = values[0].dtype if values else jnp.result_type(float)
+    evaluate = functools.partial(_evaluate, values, dtype)
+    program = _program(model, evaluate)
+    convex: Flag = _is_convex(model.P, program.P)
+    for parameter, value in zip(model.parameters, values, strict=True):
+        convex &= jnp.logical_not(_has_wrong_sign(parameter, value))
+    x0 = None if start is None else start.astype(dtype)
+    if (found := run(solve, program, model.cone, position, convex, options | {"x0": x0})) is None:
+        return None
+
+    def recover(readings: Any, v: Array) -> Any:
+        is_leaf = lambda part: isinstance(part, Reading)  # noqa: E731
+        return jax.tree.map(
+            lambda r: r.weights.astype(dtype) * v[r.index], readings, is_leaf=is_leaf
+        )
+
+    offset = evaluate(model.offset)[0]
+    offset = jnp.where(found.success, offset, jax.lax.stop_gradient(offset))
+    return LayerSolution(
+        x=recover(model.variables, found.x),
+        duals=recover(model.duals, found.z),
+        objective=model.sign * (found.objective + offset),
+        status=found.status,
+        success=found.success,
+        steps=found.steps,
+        degenerate=found.degenerate,
+        conic=found,
+    )
+
+
+def _program(model: Model, evaluate: Callable[[Data], Any]) -> Program:
+    n, m = len(model.c.constant), len(model.b.constant)
+
+    def matrix(own: Matrix, height: int) -> Any:
+        return bcoo_of_any_arrays(evaluate(own.values), own.indices, (height, n))
+
+    P = None if model.P is None else matrix(model.P, n)
+    return Program(P, evaluate(model.c), matrix(model.A, m), evaluate(model.b))
+
+
+def _evaluate(values: list[Array], dtype: Any, data: Data) -> Array:
+    """It reads only the values that enter it, so that a batch shares whatever it can."""
+    total = jnp.asarray(data.constant, dtype)
+    for slope, value in zip(data.slopes, values, strict=True):
+        if slope.nnz:
+            coo = slope.tocoo()
+            entries = jnp.asarray(coo.data, dtype), jnp.asarray(np.stack(coo.coords, 1), jnp.int32)
+            total += matvec(bcoo_of_any_arrays(*entries, coo.shape), jnp.ravel(value))
+    return total
+
+
+def _is_convex(stated: Matrix | None, P: Any) -> Flag:
+    if stated is None or stated.values.is_constant:
+        return True
+    if np.array_equal(*stated.indices.T):
+        return ~jnp.any(P.data < -_SIGN_TOLERANCE)
+    return is_convex(symmetric_part(P))
