@@ -88,7 +88,12 @@ def structured():
     Q, B = cp.Parameter((3, 3), PSD=True), cp.Parameter((2, 3))
     weight, D = cp.Parameter(nonneg=True), cp.Parameter((2, 2), diag=True)
     cost = cp.quad_form(X[0], Q) + weight * cp.sum_squares(X) + cp.sum_squares(S - D - X[:, :2])
-    rows = [X <= B + 1, cp.sum(cp.multiply(B, X)) == -1, cp.SOC(2 + d, X, axis=1), S[0, 1] >= d[0] + 1]
+    rows = [
+        X <= B + 1,
+        cp.sum(cp.multiply(B, X)) == -1,
+        cp.SOC(2 + d, X, axis=1),
+        S[0, 1] >= d[0] + 1,
+    ]
     problem = cp.Problem(cp.Maximize(cp.sum(X) - cost - cp.sum_squares(d + 1.5) + B[0, 0]), rows)
     G = np.random.default_rng(0).normal(size=(5, 3))
     values = G[:3] @ G[:3].T, G[3:], np.array(0.7), np.diag([1.0, -2])
@@ -110,7 +115,9 @@ def test_structured_leaves_and_duals_match_clarabel():
 
     def loss(values):
         found = layer.solve(*values)
-        return sum(jnp.sum(jnp.sin(a)) for a in jax.tree.leaves((found.x, found.duals, found.objective)))
+        return sum(
+            jnp.sum(jnp.sin(a)) for a in jax.tree.leaves((found.x, found.duals, found.objective))
+        )
 
     gradient, rng = jax.jit(jax.grad(loss))(values), np.random.default_rng(1)
     close(gradient[0], gradient[0].T, 1e-12)

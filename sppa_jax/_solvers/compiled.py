@@ -38,6 +38,8 @@ from .interior import method, start
 _Member = tuple[Solver, Problem, Vector]
 
 _LARGEST = 1000  # beyond this, LAPACK's threads are worth more than the kernel's savings
+# A kernel's polish gives up at its first poor step, so it is worth starting a step later.
+_POLISH = method.POLISH / 10
 
 
 def suits(solver: Solver, problem: Problem, x0: Vector) -> bool:
@@ -146,20 +148,16 @@ def _polish_settings(like: Array) -> dict[str, float]:
 
 
 def _path_settings(like: Array) -> dict[str, float]:
-    import json
-    import os
-
     return {
-        "polish": method.POLISH,
+        "polish": _POLISH,
         "floor": gap.FLOOR,
         "cancellation": gap.CANCELLATION,
         "to_boundary": barrier.TO_BOUNDARY,
         "patience": method.PATIENCE,
         "warm_mu": start.WARM_MU,
         "warm_power": start.WARM_POWER,
-        "warm_least": start.WARM_LEAST,
         "warm_reach": start.WARM_REACH,
         "regularisation": saddle.SHIFT,
         "gap": tolerances(like).gap,
         "dust": gap.DUST,
-    } | json.loads(os.environ.get("TUNE", "{}"))
+    }

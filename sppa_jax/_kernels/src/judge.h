@@ -34,7 +34,6 @@ class Judge {
       // Before any step, only what no step could improve on is left alone.
       const V error = backward_error();
       const Mask<V> settled = open & (error <= (turn == 0 ? 2 * kEps<V> : T(s_.rounding)));
-      if (getenv("DBG")) __builtin_printf("turn %d be %.2e sound %d\n", turn, (double)lane(error,0), (int)any(is_sound(error,open)));
       if (any(settled)) solved |= settled & is_sound(error, settled);
       accepted = settled ? error : accepted;
       open &= (!settled) & (steps < T(max_steps));

@@ -10,7 +10,7 @@ namespace sppa {
 
 struct PathSettings {
   double polish, floor, cancellation, to_boundary, patience;  // of the path
-  double warm_mu, warm_power, warm_least, warm_reach;         // of a warm start
+  double warm_mu, warm_power, warm_reach;                     // of a warm start
   double regularisation, gap, dust;                           // of the factors, and the standard
 };
 
@@ -36,11 +36,13 @@ class Path {
     p_.evaluate();
     for (Block b : p_.blocks) {
       p_.decompose(b), p_.scaled.natural_map(b, nullptr, p_.phi);
-      for (int i = b.head; i < b.end(); i++) given |= p_.x[i] != 0, worst = max(worst, abs(p_.phi[i]));
+      for (int i = b.head; i < b.end(); i++)
+        given |= p_.x[i] != 0, worst = max(worst, abs(p_.phi[i]));
     }
-    const V level = worst / size;
+    const V level = max(worst / size, splat<V>(kEps<V>));
     const Mask<V> warm = given & (level < T(t_.warm_reach));
-    const V mu = size * max(T(t_.warm_mu) * by_lane<V>([&](int l) { return std::pow(lane(level, l), t_.warm_power); }), splat<V>(t_.warm_least));
+    const V power = by_lane<V>([&](int l) { return std::pow(lane(level, l), t_.warm_power); });
+    const V mu = size * T(t_.warm_mu) * power;
     for (Block b : p_.blocks) {
       p_.scaled.natural_map(b, &mu, p_.phi);
       const V depth = (p_.q[b.head] - tail_norm<V>(p_.q, b)) * p_.system.unit[b.head];
@@ -70,7 +72,6 @@ class Path {
       record_ = gained ? error : record_, idle_ = gained ? V{} : running ? idle_ + 1 : idle_;
       arrived |= running & (error <= threshold);
       running &= (error > threshold) & (idle_ < T(t_.patience)) & (steps < T(max_steps));
-      if (getenv("DBG")) printf("step %g err %.2e gap %.2e size %.2e x %.2e\n", (double)lane(steps,0), (double)lane(error,0), (double)lane(gap,0),(double)lane(size_,0),(double)lane(p_.largest_x(),0));
       if (!any(running)) break;
       // The regularisation would hold back an x that is large beside the data.
       const Mask<V> far = p_.largest_x() > T(p_.settings.far) * size_;
@@ -141,7 +142,6 @@ class Path {
       if (!b.free) rate = max(rate, scaling_.rate(b, dx_, ds_));
     }
     const V length = T(t_.to_boundary) / rate;
-    if (getenv("DBG")) printf("    len %.2f sigma %.2f\n", (double)lane(length,0), (double)lane(sigma,0));
     for (int i = 0; i < n_; i++) {
       x_[i] = running ? x_[i] + length * dx_[i] : x_[i];
       s_[i] = running ? s_[i] + length * ds_[i] : s_[i];

@@ -8,7 +8,7 @@
 XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
     sppa::PathSettings, SETTING(polish), SETTING(floor), SETTING(cancellation),
     SETTING(to_boundary), SETTING(patience), SETTING(warm_mu), SETTING(warm_power),
-    SETTING(warm_least), SETTING(warm_reach), SETTING(regularisation), SETTING(gap), SETTING(dust));
+    SETTING(warm_reach), SETTING(regularisation), SETTING(gap), SETTING(dust));
 
 namespace sppa {
 namespace {
@@ -104,10 +104,8 @@ class SolveProgram {
       open = near | path_.follow(open & !near, threshold, steps, given_.max_steps, round > 0);
       Mask<V> done = polish_.run(open, tol, given_.max_steps);
       steps += polish_.steps;
-      if (getenv("DBG")) printf("polish %g done %d\n", (double)lane(polish_.steps,0), (int)any(done));
       if (!tol && any(done)) {
         done = judge_.finish(done, steps, given_.max_steps, nullptr);
-        if (getenv("DBG")) printf("finish %g done %d\n", (double)lane(steps,0), (int)any(done));
         done &= meets_standard();
       }
       solved |= done, open &= !done, near = Mask<V>{};

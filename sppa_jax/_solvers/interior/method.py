@@ -25,7 +25,7 @@ from .path import Path, PathPoint
 from .start import cold_point, warm_point
 
 _EASY_STEPS = 40  # after so many, speed gives way to the most reliable factorisation
-_STIFF = float(__import__("os").environ.get("STIFF", 100))
+_STIFF = 100  # a quick factorisation shifts by √eps, which rows must outweigh by this factor
 CONVERGING = 0.5  # the factor by which each polishing step must cut the residual
 PATIENCE = 15  # steps without progress before an iterate that is not good enough is given up
 _SLOW = 4  # steps without progress after which the path counts as stagnant

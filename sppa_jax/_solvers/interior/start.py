@@ -3,14 +3,17 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._arrays import Scalar, Vector, all_finite
+from ..._arrays import Scalar, Vector, all_finite, epsilon
 from ..._core.problem import DataNorms, ScaledProblem
 from ..._core.search import backtrack, ever_shorter
 from ..._sets.nesterov_todd import enter
 from .path import PathPoint
 
 _GROWTH = 100  # the most by which F at the first point may exceed F at the start
-WARM_MU, WARM_POWER, WARM_LEAST, WARM_REACH = 0.3, 0.5, 0.0, 1.0
+# A start with the relative residual ρ gets μ = WARM_MU·ρ^WARM_POWER. With less, a change of the
+# active set takes short steps. From WARM_REACH on, the origin is the safer start. These took the
+# fewest steps on control loops and random programs, without costing any start two steps.
+WARM_MU, WARM_POWER, WARM_REACH = 0.15, 0.65, 0.3
 
 
 def cold_point(problem: ScaledProblem) -> PathPoint:
@@ -44,11 +47,11 @@ def cold_point(problem: ScaledProblem) -> PathPoint:
 def warm_point(problem: ScaledProblem) -> tuple[PathPoint, Bool[Array, ""], Scalar]:
     """A centred point beside x, whether it is worth having, and the relative residual of x.
 
-    With φ the smoothed natural map, (x − φ) ∘ (y − φ) = μ²e (Chen, Goulart and Jones, 2025).
+    With φ the smoothed natural map, (x − φ) ∘ (y − φ) = μ²e.
     """
     geometry, scale, size = problem.geometry, problem.scale, problem.data.size
-    level = jnp.max(jnp.abs(problem.natural)) / size
-    mu = size * jnp.maximum(WARM_MU * level**WARM_POWER, WARM_LEAST)
+    level = jnp.maximum(jnp.max(jnp.abs(problem.natural)) / size, epsilon(size))
+    mu = size * WARM_MU * level**WARM_POWER
     phi = jnp.where(geometry.free, 0, geometry.natural_map(problem.x, problem.y, mu))
     x, s = (problem.x - phi) / scale, jnp.where(geometry.free, 0, problem.y - phi) * scale
     return PathPoint(x, problem.F(x), s[None], jnp.zeros_like(size)), level < WARM_REACH, level
