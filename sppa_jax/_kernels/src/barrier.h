@@ -20,7 +20,9 @@ class Inside {
     for (int i = b.head; i < b.end(); i++) unit[i] = v[i] * inverse;
   }
 
-  V along(Block b, const V* v) const { return dot<V>(unit + b.head + 1, v + b.head + 1, b.size - 1); }
+  V along(Block b, const V* v) const {
+    return dot<V>(unit + b.head + 1, v + b.head + 1, b.size - 1);
+  }
 
   // v times the square root of the point's quadratic representation.
   void scale(Block b, V* v) const {
@@ -52,7 +54,8 @@ template <class V>
 class NesterovTodd {
  public:
   NesterovTodd(const Blocks& blocks, const V* x, const V* s)
-      : x_(x), s_(s), at_x_(blocks), at_s_(blocks), w_(blocks), lambda_(blocks), inverses_(blocks.n) {}
+      : x_(x), s_(s), at_x_(blocks), at_s_(blocks), w_(blocks), lambda_(blocks),
+        inverses_(blocks.n) {}
 
   // W² of a block that is not free, and its frame.
   Eigenvalues<V> square(Block b, V* frame) {

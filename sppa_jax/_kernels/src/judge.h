@@ -223,10 +223,12 @@ class Judge {
     for (int hop = 0;; hop++) {
       Mask<V> suspect{}, loose{}, growing{};
       for (Block b : p_.blocks) {
-        const Mask<V> exempt = is_exempt(b), anchored = reach[b.index] >= doubt * norm1<V>(terms_, b);
+        const Mask<V> exempt = is_exempt(b);
+        const Mask<V> anchored = reach[b.index] >= doubt * norm1<V>(terms_, b);
         const Mask<V> adrift = (!exempt) & (!anchored);
         loose |= adrift, suspect |= adrift & (reach[b.index] > 0);
-        for (int i = b.head; i < b.end(); i++) spare_[i] = anchored & !exempt ? inverse_terms_[i] : V{};
+        for (int i = b.head; i < b.end(); i++)
+          spare_[i] = anchored & !exempt ? inverse_terms_[i] : V{};
       }
       // A block that no data reach is homogeneous, and has none to hide.
       sound |= wanted & !(hop < 2 ? loose : suspect);
@@ -240,6 +242,7 @@ class Judge {
         const V further = norm1<V>(p_.q, b) + norm1<V>(spare_, b);
         growing |= further > reach[b.index], reach[b.index] = further;
       }
+      sound |= wanted & (!growing) & (!suspect);
       wanted &= growing;
     }
   }

@@ -20,7 +20,9 @@ enum Figure { kSolved, kSteps, kResidual, kDegenerate, kError, kFigures };
 inline int as_int(int64_t v) { return int(std::min<int64_t>(v, std::numeric_limits<int>::max())); }
 
 // The members of a batch with `size` entries each.
-inline int64_t members(ffi::AnyBuffer buffer, int64_t size) { return buffer.element_count() / size; }
+inline int64_t members(ffi::AnyBuffer buffer, int64_t size) {
+  return buffer.element_count() / size;
+}
 
 // An operand with `size` entries for each member, or for all of them together.
 struct Operand {
@@ -49,7 +51,8 @@ struct Operand {
 template <class V>
 void store(Group<V> group, ffi::AnyBuffer to, int64_t stride, const V* from, int size,
            int64_t offset = 0) {
-  if (to.element_type() == ffi::F32) group.store(to.typed_data<float>() + offset, stride, from, size);
+  if (to.element_type() == ffi::F32)
+    group.store(to.typed_data<float>() + offset, stride, from, size);
   else group.store(to.typed_data<double>() + offset, stride, from, size);
 }
 

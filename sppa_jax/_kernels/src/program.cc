@@ -206,8 +206,9 @@ ffi::Error solve_saddle(ffi::ThreadPool threads, ffi::AnyBuffer values, Indices 
                         bool transposed) {
   const int64_t entries = values.dimensions().back(), size = parts.dimensions().back();
   const int64_t count = std::max(members(values, entries), members(parts, size));
-  const SaddleArguments arguments{{values, entries}, {parts, size}, {rhs, members(*solution, count)},
-                                  *solution, *growth, analyse(sizes, primal, indices, position),
+  const SaddleArguments arguments{{values, entries}, {parts, size},
+                                  {rhs, members(*solution, count)}, *solution, *growth,
+                                  analyse(sizes, primal, indices, position),
                                   regularisation, transposed};
   return batch(threads, arguments.pattern, count, 2).run_typed<SolveSaddle, double>(arguments);
 }
@@ -227,7 +228,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     sppa_jax_saddle, solve_saddle,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()
-        .Arg<ffi::AnyBuffer>().Arg<Indices>().Arg<Indices>().Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>()
+        .Arg<ffi::AnyBuffer>().Arg<Indices>().Arg<Indices>()
+        .Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>()
         .Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>()
         .Attr<ffi::Span<const int32_t>>("sizes").Attr<int64_t>("primal")
         .Attr<double>("regularisation").Attr<bool>("transposed"));

@@ -28,7 +28,8 @@ class SaddleSystem {
     for (Block b : p_) {
       const auto columns = p_.rows[b.head];
       for (int i = b.head; i < b.end(); i++) {
-        const auto pick = [k = i - b.head](auto& e) { return k == 0 ? e.low : k == 1 ? e.high : e.rest; };
+        const int k = i - b.head;
+        const auto pick = [k](auto& e) { return k == 0 ? e.low : k == 1 ? e.high : e.rest; };
         const V a = pick(A[b.index]);
         b_[i] = max(pick(B[b.index]), a * T(kLeast));
         h_[i] = a / b_[i];

@@ -19,7 +19,7 @@ class Rows {
     int size() const { return int(last - first); }
   };
 
-  // A counting sort. `visit(add)` calls `add(row, item)` for every item, and is itself called twice.
+  // A counting sort. `visit(add)` calls `add(row, item)` for every item, and is called twice.
   template <class Visit>
   void fill(int rows, Visit visit) {
     starts_.assign(rows + 2, 0);
@@ -29,7 +29,9 @@ class Rows {
     visit([&](int row, Item item) { items_[starts_[row + 1]++] = item; });
   }
 
-  Row operator[](int i) const { return {items_.data() + starts_[i], items_.data() + starts_[i + 1]}; }
+  Row operator[](int i) const {
+    return {items_.data() + starts_[i], items_.data() + starts_[i + 1]};
+  }
   int start(int i) const { return starts_[i]; }
   int size() const { return int(items_.size()); }
 
@@ -58,7 +60,8 @@ struct Pattern : Blocks {
 
   // `indices` has a row and a column for each given entry. Those outside [P; C] are ignored.
   template <class Sizes>
-  Pattern(const Sizes& sizes, int primal, const int32_t* indices, int count, const int32_t* position)
+  Pattern(const Sizes& sizes, int primal, const int32_t* indices, int count,
+          const int32_t* position)
       : Blocks(sizes), primal(primal), target(count, -1), position(position) {
     lay_out(indices, count);
     lower.fill(n, [&](auto add) {
@@ -76,7 +79,8 @@ struct Pattern : Blocks {
     Rows<int> given;
     given.fill(int(size()), [&](auto add) {
       for (int k = 0; k < count; k++)
-        if (unsigned(indices[2 * k]) < unsigned(n) && unsigned(indices[2 * k + 1]) < unsigned(primal))
+        if (unsigned(indices[2 * k]) < unsigned(n) &&
+            unsigned(indices[2 * k + 1]) < unsigned(primal))
           add(owner[indices[2 * k]], k);
     });
     for (Block b : *this) {
@@ -86,7 +90,8 @@ struct Pattern : Blocks {
       }
       const int width = int(columns.size()) - first.back();
       for (int k : given[b.index])
-        target[k] = stored + (indices[2 * k] - b.head) * width + place[indices[2 * k + 1]] - first.back();
+        target[k] = stored + (indices[2 * k] - b.head) * width +
+                    place[indices[2 * k + 1]] - first.back();
       offset.push_back(stored), first.push_back(int(columns.size()));
       stored += b.size * width;
     }
@@ -213,7 +218,8 @@ class LDL {
   void subtract_column(V* __restrict y, int j, int count, V factor) const {
     const V* column = L_ + p_.factor.start(j);
     const int* rows = p_.factor[j].begin();
-    if (count > kPack<V> && rows[count - 1] - rows[0] < count) add(y + rows[0], -factor, column, count);
+    if (count > kPack<V> && rows[count - 1] - rows[0] < count)
+      add(y + rows[0], -factor, column, count);
     else for (int k = 0; k < count; k++) y[rows[k]] -= factor * column[k];
   }
 };
