@@ -45,23 +45,23 @@ class StandardForm(NamedTuple):
 
 
 def solve(form: StandardForm, start: np.ndarray | None, options: dict[str, Any]) -> ConicSolution:
-    """The first attempt that succeeds, or else the best."""
+    """The attempt that succeeds, or else the first."""
     best = last = _attempt(form, start, options)
     rows, columns = sp.eye_array(len(form.b), format="csr"), np.ones(len(form.c))
     scaled, steps = form, best.steps
+    # A budget would be overspent, and a residual would be measured in other units.
     limited = options.get("max_steps") is not None or options.get("tol") is not None
     for _ in range(0 if limited else _RESCALINGS):
-        if last.status not in (Status.STALLED, Status.MAX_STEPS):
-            break
-        if (change := _rescaling(scaled, last)) is None:
+        # A certificate in a lopsided cone may show no more than that the solution is huge.
+        if last.success or (change := _rescaling(scaled, last)) is None:
             break
         rows, columns = change[0] @ rows, columns * change[1]
         scaled = _rescaled(scaled, *change)
         last = _attempt(scaled, None, options)
-        steps, x, z = steps + last.steps, columns * last.x, rows.T @ last.z
-        found = dataclasses.replace(last, x=x, s=form.b - form.A @ x, z=z)
+        steps += last.steps
         if last.success:
-            best = found
+            x, z = columns * last.x, rows.T @ last.z
+            best = dataclasses.replace(last, x=x, s=form.b - form.A @ x, z=z)
     return dataclasses.replace(best, steps=steps)
 
 
@@ -100,15 +100,13 @@ def _rescaling(form: StandardForm, failed: ConicSolution) -> tuple[Any, np.ndarr
     CVXPY writes uv ≥ w² as the cone (u + v, u − v, 2w), whose rounding loses v if u is huge. The
     boost to (u/β, βv) keeps the cone. Powers of two keep the data exact.
     """
-    x, heads = np.asarray(failed.x), form.heads
-    s = form.b - form.A @ x
-    with np.errstate(all="ignore"):
-        ratio = np.abs(s[heads] + s[heads + 1]) / np.abs(s[heads] - s[heads + 1])
-    beta = _power_of_two(np.sqrt(np.where((ratio > 0) & np.isfinite(ratio), ratio, 1)))
-    units = _power_of_two(np.maximum(np.abs(x), 1))
+    heads, primal, dual = form.heads, _tilt(form, failed.s), -_tilt(form, failed.z)
+    beta = np.exp2(np.where(np.abs(primal) > np.abs(dual), primal, dual))
+    ray = failed.status == Status.UNBOUNDED
+    units = np.exp2(np.rint(np.log2(np.maximum(np.abs(failed.x) * (not ray), 1))))
     if max(units.max(initial=1), beta.max(initial=1), 1 / beta.min(initial=1)) < _POOR:
         return None
-    boost = sp.eye_array(len(s), format="lil")
+    boost = sp.eye_array(len(form.b), format="lil")
     boost[heads, heads] = boost[heads + 1, heads + 1] = (1 / beta + beta) / 2
     boost[heads, heads + 1] = boost[heads + 1, heads] = (1 / beta - beta) / 2
     return boost.tocsr(), units
@@ -120,5 +118,13 @@ def _rescaled(form: StandardForm, rows: Any, columns: np.ndarray) -> StandardFor
     return form._replace(P=P, c=columns * form.c, A=rows @ form.A @ D, b=rows @ form.b)
 
 
-def _power_of_two(v: np.ndarray) -> np.ndarray:
-    return np.exp2(np.rint(np.log2(v)))
+def _tilt(form: StandardForm, point: Any) -> np.ndarray:
+    """log₂ √(u/v) for each cone, rounded. Where rounding has lost u or v, w² / the other serves."""
+    point, heads = np.asarray(point), form.heads
+    ends = heads + np.array([size for size in form.soc if size > 1], int)
+    w = np.array([np.linalg.norm(point[a + 2 : b]) for a, b in zip(heads, ends, strict=True)])
+    u, v = np.abs(point[heads] + point[heads + 1]), np.abs(point[heads] - point[heads + 1])
+    with np.errstate(all="ignore"):
+        large = np.maximum(u, v)
+        tilt = np.sign(u - v) * np.log2(large / np.maximum(np.minimum(u, v), w * w / large)) / 2
+    return np.rint(np.nan_to_num(tilt, posinf=0, neginf=0))

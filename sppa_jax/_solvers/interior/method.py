@@ -212,6 +212,9 @@ def _stiffness(problem: ScaledProblem) -> Scalar:
     A heavy slack makes the multipliers huge beside the rows of the constraints.
     """
     parts, size = problem.F._parts(len(problem.x)), jnp.abs(problem.x)
+    if size.dtype == jnp.float64:
+        # Its shift is small enough, and keeps a huge solution from passing for a certificate.
+        return jnp.ones((), size.dtype)
     terms, sizes = (
         jnp.max(jnp.where(parts, v[None], 0), axis=1) for v in (problem.magnitudes(size), size)
     )
