@@ -52,8 +52,11 @@ def as_matrix(name: str, matrix: Any, on_host: bool = False) -> Any:
     return matrix if isinstance(matrix, BCOO) else as_data(name, matrix, on_host)
 
 
-def float_dtype(tree: Any) -> np.dtype | None:
-    """The widest float dtype among the arrays of `tree`, if any has one of its own."""
+def float_dtype(tree: Any, widen: bool = False) -> np.dtype | None:
+    """The widest float dtype among the arrays of `tree`, if any has one of its own.
+
+    One below float32 is refused, or with `widen` gives float32.
+    """
     dtypes = {
         jax.dtypes.canonicalize_dtype(leaf.dtype)
         for leaf in jax.tree.leaves(tree)
@@ -63,6 +66,8 @@ def float_dtype(tree: Any) -> np.dtype | None:
     if widest is not None and widest.kind == "c":
         return float_dtype([np.zeros((), jnp.finfo(dtype).dtype) for dtype in dtypes])
     if widest is not None and widest.itemsize < 4:
+        if widen:
+            return np.dtype(np.float32)
         raise TypeError(
             f"The data are {widest}, too coarse for a Newton method. Cast them to float32."
         )

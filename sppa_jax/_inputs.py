@@ -1,5 +1,6 @@
 """Checking a user's arguments to `solve`, and putting them in the form that solvers take."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ from jaxtyping import Array
 
 from ._arrays import Vector, whole
 from ._checks import check_args, check_flag, float_dtype
-from ._compat import Traced, unchecked
+from ._compat import Traced, coarsest_rounding, refusing_linen_init, unchecked, widened
+from ._core.coarse import Coarse
 from ._eager import front_jit, is_eager
 from ._functions import Function, ReverseOnly
 from ._layout import Layout, check_sets, flatten, is_set, pair_up
@@ -28,6 +30,7 @@ class Statement(NamedTuple):
     x0: Vector
     layout: Layout
     aux: Traced | None  # x ↦ what F returns beside its value
+    coarse: Coarse | None  # if F rounds x to a coarser type; `F` above is then without that
 
 
 def normalise(
@@ -55,16 +58,20 @@ def normalise(
     if isinstance(F, Map):
         F._check(cone.size)
         dtype = float_dtype([*given, F]) or float_dtype(sets) or jnp.result_type(float)
-        F, aux = whole(F._astype(dtype)), None
+        F, aux, coarse = whole(F._astype(dtype)), None, None
     else:
         # A float becomes an array, or a loop inside F would hold it as a constant.
         args = tuple(jnp.asarray(arg) if type(arg) is float else arg for arg in args)
-        traced, x = _trace(_Bound(F, args, layout, has_aux), sets, given)
-        aux = _program(_Bound(F, args, layout, has_aux, True), x) if has_aux else None
-        F, dtype = _as_function(traced, x, sparsity, check_flag("psd", psd)), x.dtype
+        bound = _Bound(F, args, layout, has_aux)
+        traced, x = _trace(bound, sets, given)
+        aux = _program(dataclasses.replace(bound, aux=True), x) if has_aux else None
+        F, dtype, coarse = _as_function(traced, x, sparsity, check_flag("psd", psd)), x.dtype, None
+        if eps := coarsest_rounding(traced, dtype):
+            wide = _program(dataclasses.replace(bound, wide=True), x)
+            coarse, F = Coarse(F, eps), Function(_with_forward_mode(wide, x), F.colouring, F.psd)
     geometry = whole(cone)._geometry(dtype)
     x0 = whole((geometry.origin if x0 is None else x0).astype(dtype))
-    statement = Statement(F, geometry, x0, layout, aux)
+    statement = Statement(F, geometry, x0, layout, aux, coarse)
     if sparsity is not None and not isinstance(sparsity, str) and is_eager(statement):
         _check_pattern(statement)
     return statement
@@ -107,9 +114,10 @@ class _Bound(eqx.Module):
     layout: Layout = eqx.field(static=True)
     has_aux: bool = eqx.field(static=True)
     aux: bool = eqx.field(static=True, default=False)
+    wide: bool = eqx.field(static=True, default=False)
 
     def __call__(self, x: Vector) -> Any:
-        return unchecked(self._call)(x)
+        return unchecked(widened(self._call) if self.wide else self._call)(x)
 
     def _call(self, x: Vector) -> Any:
         value = whole(self.F(self.layout.split(x), *self.args))
@@ -124,7 +132,7 @@ class _Bound(eqx.Module):
 
 def _program(F: _Bound, x: jax.ShapeDtypeStruct) -> Traced:
     try:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), refusing_linen_init():
             return Traced(F, x).with_numbers_as_data()
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
@@ -137,11 +145,11 @@ def _program(F: _Bound, x: jax.ShapeDtypeStruct) -> Traced:
 def _trace(F: _Bound, sets: Any, given: list[Array]) -> tuple[Traced, jax.ShapeDtypeStruct]:
     """The program of F, and the type of its argument."""
     # What F closes over shows only in a trace, so the first dtype is a guess.
-    guess = float_dtype([given, F]) or float_dtype(sets) or jnp.result_type(float)
+    guess = float_dtype([given, F], widen=True) or float_dtype(sets) or jnp.result_type(float)
     x = jax.ShapeDtypeStruct((F.layout.starts[-1],), guess)
     with jax.numpy_dtype_promotion("standard"):
         traced = _program(F, x)
-    x = x.update(dtype=float_dtype([given, traced.arrays]) or guess)
+    x = x.update(dtype=float_dtype([given, traced.arrays], widen=True) or guess)
     traced = traced if x.dtype == guess else _program(F, x)
     if jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
         raise TypeError(f"`F` must return real values, but returned {traced.output.dtype}.")
@@ -160,7 +168,11 @@ def _as_function(traced: Traced, x: jax.ShapeDtypeStruct, sparsity: Any, psd: bo
     if sparsity is not None:
         pattern = read_pattern(sparsity, traced, x)
         colouring = Colouring.of(pattern, reversible, detected=isinstance(sparsity, str))
-    return Function(ReverseOnly(traced, x) if traced.is_reverse_only() else traced, colouring, psd)
+    return Function(_with_forward_mode(traced, x), colouring, psd)
+
+
+def _with_forward_mode(traced: Traced, x: jax.ShapeDtypeStruct) -> Traced | ReverseOnly:
+    return ReverseOnly(traced, x) if traced.is_reverse_only() else traced
 
 
 def _check_pattern(statement: Statement) -> None:

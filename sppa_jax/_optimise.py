@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 from ._checks import check_args, check_flag, check_options
 from ._layout import conform, is_numbers, is_set
 from ._sets import Box, Set
-from ._solution import Result, Solution, describe, report
+from ._solution import Result, Solution, describe, exportable, report
 from ._solve import FUNCTION_OPTIONS, OPTIONS, Request, answer, prepare
 
 Constraint = tuple[Callable[..., Any], PyTree[Set]]
@@ -34,6 +34,7 @@ def _of_conditions(name: str) -> Any:
     return property(lambda self: getattr(self.conditions, name))
 
 
+@exportable
 class Stationary(Result):
     """The result of `minimize` or `nash`: a stationary point, which need not be a minimum.
 

@@ -127,6 +127,18 @@ def _place(index: np.ndarray) -> str:
     return str(index[0] if len(index) == 1 else tuple(index.tolist()))
 
 
+def exportable(cls: type[T]) -> type[T]:
+    """Let `jax.export` serialise a result without static fields. Its name is part of the format."""
+    return jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=f"sppa_jax.{cls.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: None,
+        from_children=lambda _, fields: cls(*fields),
+    )
+
+
+@exportable
 class Solution(Result):
     """The result of a solve. For a batch, every field has a leading axis.
 

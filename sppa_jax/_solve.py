@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ._arrays import Scalar, Vector, frozen, is_concrete, select
 from ._checks import check_count, check_flag, positive_scalar
 from ._compat import Traced, is_traced
+from ._core.coarse import Coarse, as_written
 from ._core.driver import drive
 from ._core.inspection import advice, inspect
 from ._core.method import Solver
@@ -105,6 +106,7 @@ class Request(eqx.Module):
     layout: Layout = eqx.field(static=True)
     given_steps: int | None = eqx.field(static=True)
     history: bool = eqx.field(static=True)
+    coarse: Coarse | None = None
 
     @property
     def max_steps(self) -> int:
@@ -144,13 +146,15 @@ def prepare(
     verbose: bool = False,
     **function: Any,
 ) -> Request:
-    F, geometry, x0, layout, aux = normalise(F, cone, x0, args, **function)
+    F, geometry, x0, layout, aux, coarse = normalise(F, cone, x0, args, **function)
     for name, method in {"solver": solver, "fallback": fallback}.items():
         if not isinstance(method, Solver | None):
             raise TypeError(f"`{name}` must be an instance such as Homotopy(), but got {method!r}.")
     solver = ShiftedSPPA() if solver is None else solver
     tol = solver.default_tol if tol is None else tol
     tol = None if tol is None else positive_scalar("tol", tol, x0.dtype)
+    if coarse is not None and tol is not None:
+        F, coarse = coarse.F, None  # `tol` bounds the residual of F as it is written
     max_steps = None if max_steps is None else check_count("max_steps", max_steps, least=0)
     smoothing = positive_scalar("grad_smoothing", grad_smoothing, x0.dtype, or_zero=True)
     if not is_traced(grad_smoothing) and grad_smoothing == 0:
@@ -160,7 +164,9 @@ def prepare(
     names = layout if check_flag("verbose", verbose) else None
     problem = Problem(F, geometry, tol, solver.linear, names)
     history = check_flag("history", history)
-    return Request(solver, fallback, problem, x0, smoothing, aux, layout, max_steps, history)
+    return Request(
+        solver, fallback, problem, x0, smoothing, aux, layout, max_steps, history, coarse
+    )
 
 
 def answer(request: Request) -> Solution:
@@ -215,7 +221,12 @@ def _solve(request: Request) -> Solution:
         retry = frozen(request.second())
         second = rarely(_gave_up(first), lambda: _iterate(retry), first)
         solution = select(_gave_up(first), _better(solution, second), solution)
-    x, y = _differentiable(request, solution) if request.x0.size else (solution.x, solution.y)
+    x, y = solution.x, solution.y
+    if request.x0.size:
+        if request.coarse is not None:
+            solution = as_written(request.coarse, request.problem, solution)
+        x, y = _differentiable(request, dataclasses.replace(solution, y=y))
+        y = y if request.coarse is None else graft(solution.y, y)
     aux = None if request.aux is None else evaluate_at(request.aux, x, solution.success)
     return dataclasses.replace(
         solution, x=request.layout.split(x), y=request.layout.split(y), aux=aux

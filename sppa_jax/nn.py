@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ._arrays import all_finite, dot
 from ._checks import as_data, check_count, check_options
+from ._compat import warn_if_nnx_skips
 from ._constant import Constant
 from ._inputs import check_problem
 from ._maps import Affine, Map
@@ -38,22 +39,39 @@ class _Layer(eqx.Module):
         fix = "An input and a start go to the call: layer(u, x0)."
         check_options("A layer", options, OPTIONS, fix)
         self._cone, self._options = Constant(cone), Constant(options)
+        warn_if_nnx_skips(type(self))
 
     @property
     def cone(self) -> Set:
         """The set that the output lies in."""
         return self._cone.value
 
-    def solve(self, u: Any, x0: ArrayLike | None = None) -> Solution:
-        """The whole `Solution` for the input `u`, started from `x0` if that is given."""
+    def solve(
+        self, u: Any, x0: ArrayLike | None = None, *, grad_smoothing: ArrayLike | None = None
+    ) -> Solution:
+        """The whole `Solution` for one input.
+
+        Args:
+            u: The input. For a batch, use `jax.vmap`.
+            x0: The start, such as the last output. By default, the point of the set nearest to 0.
+            grad_smoothing: If given, it replaces the layer's own for this call. It may be traced,
+                so a schedule compiles once.
+        """
+        warn_if_nnx_skips(type(self))  # a layer that was unpickled has not been constructed
         F, args = self._problem(u)
-        return solve(F, self.cone, x0, args=args, **self._options.value)
+        own = {} if grad_smoothing is None else {"grad_smoothing": grad_smoothing}
+        return solve(F, self.cone, x0, args=args, **self._options.value | own)
 
     def __call__(
-        self, u: Any, x0: ArrayLike | None = None, *, key: PRNGKeyArray | None = None
+        self,
+        u: Any,
+        x0: ArrayLike | None = None,
+        *,
+        grad_smoothing: ArrayLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> Float[Array, " n"]:
-        """The solution x. `key` is ignored: `equinox.nn.Sequential` passes one to every layer."""
-        return self.solve(u, x0).x
+        """`solve(...).x`. `key` is ignored: `equinox.nn.Sequential` passes one to every layer."""
+        return self.solve(u, x0, grad_smoothing=grad_smoothing).x
 
     @abc.abstractmethod
     def _problem(self, u: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]:
@@ -63,8 +81,12 @@ class _Layer(eqx.Module):
 class SOCCPLayer(_Layer):
     """The layer u ↦ x, where x solves the problem of `F(x, u)` over `cone`.
 
-    Its leaves are those of `F`, an equinox module or any callable. `u` may be any pytree.
-    `options` are the keyword options of `solve`.
+    Its leaves are those of `F`. `u` may be any pytree.
+
+    Args:
+        F: An equinox module, a flax NNX module or any callable, which is called as `F(x, u)`.
+        cone: The set of the output: a `Cone`, `Box`, `ConvexSet` or `Product`.
+        **options: The keyword options of `solve`.
     """
 
     F: Callable[..., Any]

@@ -1,9 +1,10 @@
-"""Every use of JAX that its compatibility policy does not cover.
+"""Every use of JAX, or of flax, that its compatibility policy does not cover.
 
 Each is looked up when it is first needed, so a change in JAX cannot break `import sppa_jax`.
 tests/test_compat.py pins them one by one.
 """
 
+from .flax import refusing_linen_init, warn_if_nnx_skips
 from .jaxprs import Traced
 from .manual import isolated, unchecked
 from .primitives import Levels, Site, deferred
@@ -12,21 +13,30 @@ from .various import (
     host_call,
     import_asdex,
     is_traced,
+    larger,
     quick_compilation,
+    smaller,
     vmap_rule,
 )
+from .widening import coarsest_rounding, widened
 
 __all__ = [
     "Levels",
     "Site",
     "Traced",
     "bcoo_of_any_arrays",
+    "coarsest_rounding",
     "deferred",
     "host_call",
     "import_asdex",
     "is_traced",
     "isolated",
+    "larger",
     "quick_compilation",
+    "refusing_linen_init",
+    "smaller",
     "unchecked",
     "vmap_rule",
+    "warn_if_nnx_skips",
+    "widened",
 ]

@@ -18,6 +18,20 @@ def is_traced(value: object) -> bool:
     return isinstance(value, Tracer)
 
 
+def smaller(a: Any, b: Any) -> Any:
+    """`min` for sizes, which under `jax.export` may be symbolic."""
+    from jax.core import min_dim
+
+    return min_dim(a, b)
+
+
+def larger(a: Any, b: Any) -> Any:
+    """`max` for such sizes."""
+    from jax.core import max_dim
+
+    return max_dim(a, b)
+
+
 def vmap_rule(rule: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """A decorator for `custom_vmap`. That has no reverse-mode rule, so no derivative may pass."""
 

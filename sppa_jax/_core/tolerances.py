@@ -31,3 +31,11 @@ def tolerances(like: Array) -> Tolerances:
 def rounding(like: Array) -> float:
     """The relative error that rounding can leave in a sum with as many terms as `like` has."""
     return (4 + min(like.size, 1000) ** 0.5) * epsilon(like)
+
+
+def coarse_error(eps: float) -> float:
+    """The backward error that F may show if it rounds x to a type with this `eps`.
+
+    Half the digits: the judge sees a row's terms, and not those inside it that may cancel.
+    """
+    return eps**0.5

@@ -42,7 +42,7 @@ def _stand_in_rule(_size: int, batched: Any, ok: Array, value: Array) -> tuple[A
     ok_batched, value_batched = batched
     if not (ok_batched and value_batched):
         return stand_in(jnp.any(ok), value), (False, value_batched)
-    if len(ok) == 0:
+    if ok.shape[0] == 0:
         return (ok, value), (True, True)
     # An explicit mesh must be told where one lane of a split batch is to go.
     sharding = jax.typeof(value).sharding

@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 import jaxlib.version
 
+from .._compat import larger
+
 # A CPU: a quarter of a core's L2 cache for the largest array, since a step holds about four.
 _CACHE_BYTES = 2**17
 _CACHE_LANES = 200  # with more, tiny problems gain nothing and wait longer for each other
@@ -83,7 +85,7 @@ def chunk_lanes(cpu: bool, lane_bytes: int, limit: Limit) -> int:
 
 def rare_lanes(cpu: bool, size: int) -> int:
     """The most lanes that are gathered for a rare path. A CPU's chunk is small already."""
-    return size if cpu else max(size // _RARE_SHARE, _RARE_LANES)
+    return size if cpu else larger(size // _RARE_SHARE, _RARE_LANES)
 
 
 def handed_lanes(limit: Limit) -> int:

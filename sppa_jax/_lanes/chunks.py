@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._arrays import Flag, select
-from .._compat import Traced
+from .._compat import Traced, smaller
 from .capacity import Limit, rare_lanes
 from .staging import Lanes, places, stage
 
@@ -61,7 +61,7 @@ def rarely(
     def schedule(lanes: Lanes) -> T:
         needed, results = lanes.run(lambda _, given: given[:2])
         needed = jnp.any(needed, axis=range(1, needed.ndim))
-        width = min(lanes.chunk(either, limit), rare_lanes(lanes.cpu, lanes.size))
+        width = smaller(lanes.chunk(either, limit), rare_lanes(lanes.cpu, lanes.size))
         return redo(lanes, either, needed, results, width)
 
     otherwise = jax.tree.map(lambda y, like: jnp.asarray(y, like.dtype), otherwise, traced.output)
@@ -82,6 +82,6 @@ def redo(lanes: Lanes, fn: Callable[..., T], needed: Array, results: T, width: i
 
         return jax.tree.map(merge, lanes.run(fn), results)
 
-    if width >= lanes.size:
+    if smaller(width, lanes.size) == lanes.size:
         return lax.cond(jnp.any(needed), all_at_once, lambda: results)
     return lax.while_loop(lambda carry: jnp.any(carry[0]), turn, (needed, results))[1]

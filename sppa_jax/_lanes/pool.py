@@ -52,6 +52,9 @@ def run_loop(
 
     def schedule(lanes: Lanes) -> T:
         chunk = lanes.chunk(_alone, limit)
+        if jax.export.is_symbolic_dim(lanes.size):
+            # Slots are planned for a pool of known size.
+            return lanes.in_spans(functools.partial(lanes.run, _alone), chunk)
 
         def run(pool: Span) -> T:
             widths = capacity.slot_widths(lanes.cpu, chunk, pool.width)

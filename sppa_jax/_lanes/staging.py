@@ -12,11 +12,10 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._compat import Levels, Site, Traced, deferred
+from .._compat import Levels, Site, Traced, deferred, smaller
 from .._kernels import library
 from . import capacity
 
@@ -37,6 +36,7 @@ class Span(NamedTuple):
 class Lanes:
     """`size` lanes. Their result has an axis for the lanes, then one for each column level.
 
+    Under `jax.export`, sizes and widths may be symbolic, and can then be compared only with `==`.
     `read` has the structure of that result, and tells which parts of it are used.
     """
 
@@ -79,17 +79,18 @@ class Lanes:
         """`fn(member, columns, *own)` on these lanes together. `own` has an entry for each."""
         which = Span(0, self.size) if which is None else which
         taken = [self._take(i, which) for i in range(len(self._operands))]
-        if (which.width if isinstance(which, Span) else len(which)) > 1:
+        if (which.width if isinstance(which, Span) else which.shape[0]) != 1:
             return jax.vmap(self._on_lane(fn))(taken, *own)
         alone = self._on_lane(fn)(*jax.tree.map(lambda x: x[0], (taken, *own)))
         return jax.tree.map(lambda y: y[None], alone)
 
     def in_spans(self, run: Callable[[Span], T], most: int) -> T:
         """The results of `run` on equal spans that cover the lanes. The last may overlap."""
-        count = -(-self.size // most)
-        if count == 1:
+        if smaller(self.size, most) == self.size:
             return run(Span(0, self.size))
-        width = -(-self.size // count)
+        count = -(-self.size // most)
+        known = isinstance(count, int)
+        width = -(-self.size // count) if known else smaller(self.size, most)
 
         def write(i: Array, results: T) -> T:
             start = jnp.minimum(i * width, self.size - width).astype(jnp.int32)
@@ -142,19 +143,21 @@ class Lanes:
         index = which.indices if isinstance(which, Span) else which
         if not all(mapped):
             shape = self._shape[: len(mapped)]
-            places = np.arange(len(x), dtype=np.int32).reshape(np.where(mapped, shape, 1))
+            own = [size if flag else 1 for size, flag in zip(shape, mapped, strict=True)]
+            places = jnp.arange(x.shape[0], dtype=jnp.int32).reshape(own)
             index = take(jnp.broadcast_to(places, shape).ravel(), index)
         return take(x, index)
 
 
 def take(x: Array, index: Int[Array, " width"]) -> Array:
     """Rows of x. An index past the end reads the last."""
-    return x.at[jnp.minimum(index, len(x) - 1).astype(jnp.uint32)].get(mode="promise_in_bounds")
+    last = jnp.minimum(index, x.shape[0] - 1)
+    return x.at[last.astype(jnp.uint32)].get(mode="promise_in_bounds")
 
 
 def places(flags: Array, count: int) -> Int[Array, " count"]:
     """The indices of the first `count` flags that are set, and then an index past the end."""
-    size = len(flags)
+    size = flags.shape[0]
     rank = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count)
     return jnp.full(count, size, jnp.int32).at[rank].set(Span(0, size).indices, mode="drop")
 
@@ -175,7 +178,7 @@ def stage(schedule: Callable[[Lanes], Any], like: T, member: PyTree, columns: Py
 
     def build(site: Site, levels: Levels, operands: list[Array]) -> list[Array]:
         lanes = Lanes(site, levels, operands, members, unflatten, like)
-        results = schedule(lanes) if lanes.size else lanes.blank()
+        results = schedule(lanes) if lanes.size != 0 else lanes.blank()
         return list(map(lanes.restore, jax.tree.leaves(results)))
 
     parts = jax.tree.leaves(member, is_leaf=lambda part: isinstance(part, Traced))

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._solution import Result, Status, describe
+from .._solution import Result, Status, describe, exportable
 
 
+@exportable
 class ConicSolution(Result):
     """The result of `conic.solve`. For a batch, every field has a leading axis.
 

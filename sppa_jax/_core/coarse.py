@@ -1,0 +1,51 @@
+"""The last word on an F that rounds x to a coarser float type. docs/success.md has the rule.
+
+The method and the judge work on F without those roundings. What the caller gets is then measured
+on F as it is written.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._arrays import Scalar, Vector, all_finite, frozen
+from .._compat import isolated
+from .._lanes import chunked
+from .._linear import batch_limit
+from .._maps import Map
+from .._solution import Solution, Status
+from .inspection import furthest_rows
+from .judge import Evidence
+from .problem import Iterate, Problem
+from .tolerances import coarse_error
+
+
+class Coarse(eqx.Module):
+    """F as it is written, and the machine epsilon of its coarsest type."""
+
+    F: Map
+    eps: float = eqx.field(static=True)
+
+
+@isolated
+def as_written(coarse: Coarse, problem: Problem, solution: Solution) -> Solution:
+    """`solution` with the y, the residual and the error that F's own rounding leaves."""
+    coarse, problem, solution = frozen((coarse, problem, solution))
+    x: Vector = solution.x
+    here, limit = Iterate(x, coarse.F(x)), batch_limit(problem.F, x, problem.linear)
+    backward = chunked(lambda: Evidence(problem, here).backward_error(), limit=limit)
+    forward: Scalar = chunked(lambda: Evidence(problem, here).forward_error()[0], limit=limit)
+    success = solution.success & (backward <= coarse_error(coarse.eps))
+    refusal = jnp.where(all_finite(here.y), Status.STALLED, Status.NONFINITE).astype(jnp.int32)
+    assert solution.x_error is not None
+    return dataclasses.replace(
+        solution,
+        y=here.y,
+        status=jnp.where(solution.success & ~success, refusal, solution.status),
+        success=success,
+        residual=problem.residual(here),
+        degenerate=solution.degenerate & success,
+        x_error=jnp.where(success, jnp.maximum(solution.x_error, forward), jnp.inf),
+        furthest_rows=jnp.where(success, -1, furthest_rows(problem, here)),
+    )
