@@ -1,6 +1,9 @@
 """The layers: what they compute, what they train, and what they save."""
 
+import copy
 import io
+import pickle
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -157,6 +160,53 @@ def test_saving_and_loading(kind, tmp_path):
     eqx.tree_serialise_leaves(tmp_path / "layer.eqx", layer)
     skeleton = eqx.filter_eval_shape(LAYERS[kind], jax.random.key(1))
     assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", skeleton), layer)
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+def test_a_copy_is_the_same_layer(kind):
+    layer, traces = LAYERS[kind](KEY), []
+
+    @jit
+    def lower_bounds(layer):
+        traces.append(layer)
+        return layer.cone.sets[0].lower
+
+    for other in (layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
+        assert eqx.tree_equal(other, layer)
+        np.testing.assert_array_equal(lower_bounds(other), BOX.lower)
+    assert len(traces) == 1
+
+
+class Cubic(eqx.Module):
+    network: eqx.nn.MLP
+
+    def __call__(self, x, u):
+        return x + x**3 + self.network(u)
+
+
+def test_weights_of_the_first_release_give_its_outputs():
+    """Commit 32b2739 wrote both files. If this fails, mend the layers and not the files."""
+    cone = sj.Product(sj.Cone([3], nonneg=1), sj.Box(-np.ones(2), np.array([0.5, np.inf])))
+    F, folder = Cubic(eqx.nn.MLP(2, 6, 4, 1, key=KEY)), Path(__file__).parent / "saved"
+    blank = MonotoneLayer(2, cone, key=KEY, dtype="f4"), SOCCPLayer(F, cone)
+    monotone, soccp = eqx.tree_deserialise_leaves(folder / "layers_32b2739.eqx", blank)
+    copies = pickle.loads(pickle.dumps(monotone)), copy.deepcopy(soccp)
+    with np.load(folder / "outputs_32b2739.npz") as saved:
+        outputs = jit(jax.vmap(lambda u: [layer(u) for layer in copies]))(saved["inputs"])
+        close(outputs[0], saved["monotone"], 1e-5)
+        close(outputs[1], saved["soccp"], 1e-9)
+
+
+def test_a_call_may_bring_its_own_smoothing():
+    """x = max(u, 0), and on the central path x(x − u) = μ²."""
+    layer = SOCCPLayer(lambda x, u: x - u, sj.Cone(nonneg=1), grad_smoothing=3.0)
+    slope = jax.value_and_grad(lambda u, mu: layer(u, grad_smoothing=mu)[0])
+    u, mu = np.array([-1, -1, -1, 2, 2.0]), np.array([0, 0.1, 1, 0, 0.5])
+    x, found = jit(jax.vmap(slope))(u, mu)
+    close(x, np.maximum(u, 0), 1e-14)
+    close(found, (1 + u / np.hypot(u, 2 * mu)) / 2, 1e-9)
+    with pytest.raises(ValueError, match="grad_smoothing"):
+        layer(1.0, grad_smoothing=-1)
 
 
 def test_a_new_layer_starts_inside_its_set_and_obeys_its_options():

@@ -22,7 +22,7 @@ def split_batched(
     cone, start = pair_up(cone, x0)
     if not any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(x0)):
         # A list of Python numbers has no dtype of its own, so it must not force float64.
-        dtype = float_dtype([F, args]) or jnp.result_type(float)
+        dtype = float_dtype([F, args], widen=True) or jnp.result_type(float)
         start = jax.tree.map(lambda leaf: leaf.astype(dtype), start)
     inputs = (F, cone, start, tuple(args))
     leaves, tree = jax.tree.flatten(inputs, is_leaf=_is_sparse)

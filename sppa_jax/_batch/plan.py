@@ -36,7 +36,7 @@ class Plan:
     ) -> None:
         if chunk_size is not None:
             check_count("chunk_size", chunk_size, least=1)
-        stay = _tracing.get() or explicit_split(xs) is not None
+        stay = _tracing.get() or explicit_split(xs) is not None or jax.export.is_symbolic_dim(size)
         self.size, self.devices = size, choose_devices(devices, size, stay)
         token = _tracing.set(True)
         try:
@@ -89,7 +89,9 @@ def _map(
     fn: Traced, xs: PyTree[Array], chunks: tuple[int, ...], devices: tuple[Any, ...], _: bool
 ) -> Any:
     def run(fn: Traced, xs: PyTree[Array]) -> Any:
-        size = len(jax.tree.leaves(xs)[0])
+        size = jax.tree.leaves(xs)[0].shape[0]
+        if jax.export.is_symbolic_dim(size):
+            return jax.vmap(fn)(xs)  # the solver still takes its lanes in chunks
         cpu, other = (functools.partial(_in_chunks, fn, chunks[i]) for i in (0, -1))
         if size <= min(chunks) or chunks[0] == chunks[-1]:
             return cpu(xs)
