@@ -5,6 +5,7 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import pytest
 from jax import lax
@@ -58,22 +59,24 @@ def test_a_network_in_bfloat16_is_solved_and_differentiated():
 
 @pytest.mark.slow
 def test_a_coarse_type_excuses_only_its_own_rounding():
-    def F(x, shift, level, size):
+    def F(x, shift, level, size, root):
         coarse = lax.optimization_barrier(x[0].astype(BF16) + shift.astype(BF16))
         half = lax.optimization_barrier((size * x[2]).astype("f2"))
-        return jnp.stack([coarse - shift - 0.3, jnp.tanh(x[1]) - level, half - size])
+        return jnp.stack([coarse - shift - root, jnp.tanh(x[1]) - level, half - size])
 
     cases = {
-        (0, 0.5, 1): sj.Status.SOLVED,
-        (1024, 0.5, 1): sj.Status.STALLED,  # F is a staircase with steps of 8
-        (0, 0.5, 1e6): sj.Status.NONFINITE,  # float16 overflows at the root
-        (0, 1.002, 1): None,  # no root, though it is missed by less than bfloat16's rounding
+        (0, 0.5, 1, 0.3): sj.Status.SOLVED,
+        (1, 0.5, 1, 2e-3): sj.Status.SOLVED,  # within one step, so x_error is large
+        (1024, 0.5, 1, 0.3): sj.Status.STALLED,  # F is a staircase with steps of 8
+        (0, 0.5, 1e6, 0.3): sj.Status.NONFINITE,  # float16 overflows at the root
+        (0, 1.002, 1, 0.3): None,  # no root, though it is missed by less than bfloat16's rounding
     }
     solve = jax.vmap(lambda *args: sj.solve(F, sj.Cone(free=3), args=args))
     sol = jax.jit(solve)(*np.array(list(cases), "f4").T)
-    assert sol.status[:3].tolist() == list(cases.values())[:3] and not sol.success[3]
-    close(sol.x[0], [0.3, np.arctanh(0.5), 1], 1e-6)
-    assert np.isinf(sol.x_error[1:]).all() and sol.furthest_rows[1, 0] == 0
+    assert sol.status[:4].tolist() == list(cases.values())[:4] and not sol.success[4]
+    close(sol.x[:2], [[root, np.arctanh(0.5), 1] for root in (0.3, 2e-3)], 1e-6)
+    assert sol.x_error[0] < 1e-2 and sol.x_error[1] > 0.1
+    assert np.isinf(sol.x_error[2:]).all() and sol.furthest_rows[2, 0] == 0
 
 
 @pytest.mark.slow
@@ -145,6 +148,14 @@ def test_a_widened_program_is_the_same_as_one_written_in_the_wider_type(name):
     found = jax.jit(lambda x: (orders(widened(coarse), x), orders(fine, x)))(US[0].astype(float))
     for ours, theirs in zip(*found, strict=True):
         close(ours, theirs, 1e-12)
+
+
+def test_a_primitive_of_another_library_keeps_its_types():
+    def F(x):
+        operator = lineax.MatrixLinearOperator(2 * jnp.eye(2, dtype="f4"))
+        return lineax.linear_solve(operator, x.astype("f4")).value.astype(x.dtype)
+
+    close(jax.jit(widened(F))(np.array([1.0, 3])), [0.5, 1.5], 1e-7)
 
 
 def test_what_does_not_depend_on_x_keeps_its_rounding():

@@ -5,11 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
 from tools import JB, QB, XB, close
 
 import sppa_jax as sj
 from sppa_jax.nn import MonotoneLayer, SOCCPLayer
+
+# flax 0.12.12 installs beside JAX 0.12.2, but cannot import NNX there.
+nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+linen = pytest.importorskip("flax.linen")
 
 KEY = jax.random.key(0)
 L3 = sj.Cone([3])

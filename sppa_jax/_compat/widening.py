@@ -77,9 +77,7 @@ class _Widening:
             return args
         if name in ("custom_jvp_call", "custom_vjp_call"):
             return self._with_own_rule(eqn, moving)(*self._wide(args, eqn.invars))
-        # Callbacks, foreign calls and bit casts mean their types.
-        opaque = name == "bitcast_convert_type" or "callback" in name or name == "ffi_call"
-        if opaque or (inner and not name.startswith(_RETYPED_INSIDE)):
+        if eqn.primitive not in _generic() or (inner and not name.startswith(_RETYPED_INSIDE)):
             return _as_written(eqn, *args)
         retyped = {key: self._retype(key, value) for key, value in params.items()}
         return _bind(eqn.primitive, retyped, self._wide(args, eqn.invars))
@@ -150,6 +148,17 @@ class _Widening:
 
     def _wide(self, values: Any, atoms: Sequence[Any]) -> list[Any]:
         return [_cast(v, self._wide_type(a.aval)) for v, a in zip(values, atoms, strict=True)]
+
+
+@functools.cache
+def _generic() -> frozenset[Any]:
+    """The primitives that mean the same in any float type. A callback or a library's may not."""
+    core = _core()
+    found = (
+        value for module in (lax, lax.linalg, core.primitives) for value in vars(module).values()
+    )
+    own = {value for value in found if isinstance(value, core.Primitive)}
+    return frozenset(own - {lax.bitcast_convert_type_p})
 
 
 def _as_written(eqn: Any, *args: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import Scalar, Vector, all_finite, frozen
+from .._arrays import Scalar, all_finite, frozen
 from .._compat import isolated
 from .._lanes import chunked
 from .._linear import batch_limit
@@ -32,10 +32,10 @@ class Coarse(eqx.Module):
 def as_written(coarse: Coarse, problem: Problem, solution: Solution) -> Solution:
     """`solution` with the y, the residual and the error that F's own rounding leaves."""
     coarse, problem, solution = frozen((coarse, problem, solution))
-    x: Vector = solution.x
+    x = solution.x
     here, limit = Iterate(x, coarse.F(x)), batch_limit(problem.F, x, problem.linear)
-    backward = chunked(lambda: Evidence(problem, here).backward_error(), limit=limit)
-    forward: Scalar = chunked(lambda: Evidence(problem, here).forward_error()[0], limit=limit)
+    backward = chunked(lambda: _backward_error(problem, here), limit=limit)
+    forward = chunked(lambda: Evidence(problem, here).forward_error()[0], limit=limit)
     success = solution.success & (backward <= coarse_error(coarse.eps))
     refusal = jnp.where(all_finite(here.y), Status.STALLED, Status.NONFINITE).astype(jnp.int32)
     assert solution.x_error is not None
@@ -49,3 +49,12 @@ def as_written(coarse: Coarse, problem: Problem, solution: Solution) -> Solution
         x_error=jnp.where(success, jnp.maximum(solution.x_error, forward), jnp.inf),
         furthest_rows=jnp.where(success, -1, furthest_rows(problem, here)),
     )
+
+
+def _backward_error(problem: Problem, here: Iterate) -> Scalar:
+    """The judge's, with 1 added to each |xⱼ|: near x = 0, a network still rounds values near 1."""
+    evidence = Evidence(problem, here)
+    scaled = evidence.problem
+    terms = evidence.terms + scaled.magnitudes(scaled.scale)
+    error = jnp.max(scaled.geometry.backward_error(scaled.x, scaled.y, terms))
+    return jnp.where(all_finite(here.y), error, jnp.inf)
