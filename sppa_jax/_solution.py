@@ -134,7 +134,7 @@ def exportable(cls: type[T]) -> type[T]:
         serialized_name=f"sppa_jax.{cls.__name__}",
         serialize_auxdata=lambda _: b"",
         deserialize_auxdata=lambda _: None,
-        from_children=lambda _, fields: cls(*fields),
+        from_children=lambda aux_data, children: cls(*children),
     )
 
 

@@ -49,6 +49,10 @@ class Equilibrium(linen.Module):
         return sj.solve(F, L3, args=(u,)).x
 
 
+def holding(kind, layer):
+    return Holder(nnx.data(jax.tree.map(kind, layer)))
+
+
 def shapes(model):
     return [leaf.shape for leaf in jax.tree.leaves(nnx.state(model, nnx.Param))]
 
@@ -56,20 +60,20 @@ def shapes(model):
 def test_nnx_users_are_told_of_weights_that_would_not_train():
     layer = MonotoneLayer(2, L3, key=KEY)
     model = Holder(nnx.data(layer))  # as flax advises when it refuses the bare layer
-    with pytest.warns(UserWarning, match=r"this MonotoneLayer.*nnx\.Param\(layer\)"):
+    with pytest.warns(UserWarning, match=r"this MonotoneLayer.*map\(nnx\.Param, layer\)"):
         assert shapes(model) == []
     with pytest.warns(UserWarning, match="will not train"):
         assert nnx.clone(model).layer.bias is layer.bias
-    assert shapes(Holder(nnx.Param(layer))) == [(3, 3), (3, 3), (3, 2), (3,)]
-    assert shapes(Holder(nnx.Variable(layer))) == []
+    assert shapes(holding(nnx.Param, layer)) == [(3,), (3, 3), (3, 3), (3, 2)]
+    assert shapes(holding(nnx.Variable, layer)) == []
     assert shapes(Holder(nnx.data(SOCCPLayer(Field(), L3)))) == [(3,), (3, 3)]
 
 
 @pytest.mark.slow
 def test_both_layers_train_under_nnx():
     layer = MonotoneLayer(3, L3, key=KEY)
-    models = nnx.List([Holder(nnx.Param(layer)), Holder(nnx.data(SOCCPLayer(Field(), L3)))])
-    optimiser = nnx.Optimizer(models, optax.sgd(1.0), wrt=nnx.Param)
+    models = nnx.List([holding(nnx.Param, layer), Holder(nnx.data(SOCCPLayer(Field(), L3)))])
+    optimiser = nnx.Optimizer(models, optax.sgd(1.0, momentum=0.9), wrt=nnx.Param)
 
     @nnx.jit
     def train(models, optimiser):
@@ -78,7 +82,7 @@ def test_both_layers_train_under_nnx():
 
     train(models, optimiser)
     # A new MonotoneLayer has x inside the cone at u = 0, where x = −M⁻¹·bias.
-    close(models[0].layer.bias, layer.bias + np.linalg.inv(layer.matrix)[0], 1e-9)
+    close(models[0].layer.bias[...], layer.bias + np.linalg.inv(layer.matrix)[0], 1e-9)
     close(models[1].layer.F.linear.bias[...], -JB[0], 1e-6)
     close(models[1].layer.F.linear.kernel[...], -np.outer(XB, JB[0]), 1e-6)
 

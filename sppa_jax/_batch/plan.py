@@ -36,7 +36,7 @@ class Plan:
     ) -> None:
         if chunk_size is not None:
             check_count("chunk_size", chunk_size, least=1)
-        stay = _tracing.get() or explicit_split(xs) is not None or jax.export.is_symbolic_dim(size)
+        stay = _tracing.get() or explicit_split(xs) is not None or _is_symbolic(xs)
         self.size, self.devices = size, choose_devices(devices, size, stay)
         token = _tracing.set(True)
         try:
@@ -78,6 +78,11 @@ class Plan:
             yield jax.tree.map(lambda y, count=stop - start: y[:count], results)
 
 
+def _is_symbolic(xs: PyTree[Array]) -> bool:
+    """Whether `jax.export` has left the size of the batch open."""
+    return any(jax.export.is_symbolic_dim(x.shape[0]) for x in jax.tree.leaves(xs))
+
+
 def _member_type(x: Array) -> Any:
     """The type of one member, which inside a `shard_map` varies as the batch does."""
     aval = jax.typeof(x)
@@ -89,9 +94,9 @@ def _map(
     fn: Traced, xs: PyTree[Array], chunks: tuple[int, ...], devices: tuple[Any, ...], _: bool
 ) -> Any:
     def run(fn: Traced, xs: PyTree[Array]) -> Any:
-        size = jax.tree.leaves(xs)[0].shape[0]
-        if jax.export.is_symbolic_dim(size):
+        if _is_symbolic(xs):
             return jax.vmap(fn)(xs)  # the solver still takes its lanes in chunks
+        size = len(jax.tree.leaves(xs)[0])
         cpu, other = (functools.partial(_in_chunks, fn, chunks[i]) for i in (0, -1))
         if size <= min(chunks) or chunks[0] == chunks[-1]:
             return cpu(xs)

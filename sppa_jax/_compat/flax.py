@@ -17,10 +17,7 @@ from .various import is_traced
 
 
 def warn_if_nnx_skips(layer_type: type) -> None:
-    """From now on, warn when NNX takes apart a layer whose weights are not among its variables.
-
-    NNX trains only `nnx.Param`s, and never looks inside one.
-    """
+    """From now on, warn when NNX takes apart a layer whose weights are not among its variables."""
     graph = sys.modules.get("flax.nnx.graphlib")
     if graph is None or layer_type in getattr(graph, "PYTREE_REGISTRY", [layer_type]):
         return
@@ -30,8 +27,8 @@ def warn_if_nnx_skips(layer_type: type) -> None:
         if any(map(eqx.is_inexact_array, jax.tree.leaves(layer, is_leaf=graph.is_graph_node))):
             warnings.warn(
                 f"flax NNX will not train the weights of this {layer_type.__name__}, which are "
-                "plain arrays. Store it as nnx.Param(layer), or as nnx.Variable(layer) to keep "
-                "them fixed.",
+                "plain arrays. Store it as nnx.data(jax.tree.map(nnx.Param, layer)), or with "
+                "nnx.Variable in place of nnx.Param to keep them fixed.",
                 stacklevel=2,
             )
         return usual.flatten(layer)
