@@ -1,11 +1,19 @@
 """`sppa-jax solve`. Most tests share one problem, so that it compiles once."""
 
+import errno
 import json
+import os
+import shutil
+import signal
+import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
+import click
 import numpy as np
 import pytest
+import scipy.io
 from click.testing import CliRunner
 from test_io_samples import CBF
 
@@ -14,6 +22,7 @@ from sppa_jax._cli import main
 M = np.diag([4.0, 1, 1, 1])
 Q = np.array([6.0, -1, -3, -4])
 X = np.array([-1.5, 3, 1.8, 2.4])
+PLOTTED = "--solver sppa --max-steps 2 --tol 1e-14 --plot p.svg"
 
 
 @pytest.fixture(autouse=True)
@@ -84,7 +93,7 @@ def test_a_bad_file_does_not_stop_the_others():
 
 
 def test_solver_options_and_plot():
-    result = solve("good.npz infeasible.npz --solver sppa --max-steps 2 --tol 1e-14 --plot p.svg")
+    result = solve(f"good.npz infeasible.npz {PLOTTED}")
     assert result.exit_code == 1
     assert result.stdout.splitlines()[1].split()[4:6] == ["MAX_STEPS", "2"]
     assert "MAX_STEPS: " in result.stdout
@@ -107,6 +116,7 @@ def test_failed_write_keeps_the_output(monkeypatch):
     monkeypatch.setattr(np, "savez", full_disk)
     result = solve("good.npz --out old.npz")
     assert (result.exit_code, result.stderr) == (2, "Error: No space left on device\n")
+    assert "x = [-1.5, 3, 1.8, 2.4]" in result.stdout
     assert Path("old.npz").read_bytes() == b"earlier results"
     assert set(Path().iterdir()) == before
 
@@ -129,6 +139,8 @@ def test_failed_write_keeps_the_output(monkeypatch):
         ("good.npz --out .", "not a regular file"),
         ("good.npz good.npz --out x.npz", "one file, but 2"),
         ("--plot bad.npz good.npz", "name an image"),
+        ("good.npz --max-steps 2000000000 --plot x.png", "the limit of --max-steps"),
+        ("good.npz --out z.png --plot ./z.png", "both name z.png"),
     ],
 )
 def test_bad_input_gives_one_line(arguments, message):
@@ -143,3 +155,77 @@ def test_plot_names_its_extra(monkeypatch):
     result = solve("good.npz --plot")
     assert result.exit_code == 2
     assert "sppa-jax[plot]" in result.stderr
+
+
+def test_the_result_is_saved_when_the_plot_fails(monkeypatch):
+    def fail(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fail)
+    assert solve(f"good.npz {PLOTTED} --out new.npz").exit_code == 2
+    assert np.load("new.npz")["steps"] == 2
+
+
+def test_the_result_is_saved_when_the_pipe_is_closed(monkeypatch):
+    def closed(*_, **__):
+        raise BrokenPipeError(errno.EPIPE, "Broken pipe")
+
+    monkeypatch.setattr(click, "echo", closed)
+    assert solve("good.npz --out new.npz").exit_code == 1
+    np.testing.assert_allclose(np.load("new.npz")["x"], X, rtol=1e-8)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems forbid such names")
+def test_names_are_shown_as_text():
+    name, shown = os.fsdecode(b"_caf\xe9\x1b[2J$^$<.npz"), r"_caf\udce9\x1b[2J$^$<.npz"
+    shutil.copy("good.npz", name)
+    np.savez("keys.npz", **{"\x1b]0;key\a": M})
+    result = solve(f"{name} keys.npz no{name} {PLOTTED}")
+    assert shown in result.stdout and f"no{shown}: No such file" in result.stderr
+    assert r"\x1b]0;key\x07" in result.stderr and "\x1b" not in result.output
+    ElementTree.parse("p.svg")
+    assert shown[:-5] in Path("p.svg").read_text()
+    assert r"--\x1b" in solve("--\x1b").stderr
+
+
+def test_a_warning_names_its_file():
+    scipy.io.savemat("square.mat", {"M": M, "q": M, "soc": 3, "free": 1})
+    assert solve("square.mat --tol nan").stderr.startswith("Warning: square.mat: `q` is read as")
+
+
+def test_the_handler_of_ctrl_c_is_put_back():
+    before = signal.getsignal(signal.SIGINT)
+    solve("absent.npz")
+    assert signal.getsignal(signal.SIGINT) is before
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_ctrl_c_ends_a_compiled_solve():
+    n = 2100
+    matrix = np.random.default_rng(0).normal(size=(n, n))
+    np.savez("hard.npz", M=matrix, q=matrix[0], nonneg=n)
+    # The first solve compiles, and the signal comes well into the second.
+    script = """if True:
+        import signal, sys
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        from sppa_jax import _cli, io
+        solve = io.Complementarity.solve
+        def announced(problem):
+            solve(problem, tol=1e300, max_steps=1000).x.block_until_ready()
+            print("started", flush=True)
+            return solve(problem, tol=1e-300, max_steps=1000)
+        io.Complementarity.solve = announced
+        _cli.main(["solve", "hard.npz", "--out", "old.npz"])"""
+    before = set(Path().iterdir())
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline() == b"started\n"
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(1)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(5) == -signal.SIGINT
+        finally:
+            process.kill()
+    assert Path("old.npz").read_bytes() == b"earlier results"
+    assert set(Path().iterdir()) == before

@@ -22,7 +22,7 @@ MU = np.array([0.3, 0.7])
 MASS = np.array([[2, 0.5, 0], [0.5, 3, 0], [0, 0, 4]])
 H = np.arange(12.0).reshape(3, 4) - 5
 FORCE = np.array([0.5, -9.81, 1])
-STORAGES = ["dense", "block", "triplets", "columns"]
+STORAGES = ["dense", "block", "triplets", "columns", "rows"]
 BANNER = "CSparse Version 3.1.9, May 4, 2016.  Copyright (c) Timothy A. Davis, 2006-2016"
 
 CBF = """\
@@ -110,11 +110,13 @@ def siconos_matrix(A, storage):
         return lines + [f"{k}\n{line(block.T)}" for k, block in enumerate(blocks.values())]
     count = np.count_nonzero(A)
     sizes = f"{m}-by-{n}, nzmax: {count + 2} nnz: {count}"
-    if storage == "triplets":
+    code = ["triplets", "columns", "rows", "half"].index(storage) + 1
+    if storage in ("triplets", "half"):
         entries = [f"  {i} {j} : {A[i, j]}" for i, j in np.argwhere(A)]
-        return [2, m, n, 1, BANNER, f"triplet: {sizes}", *entries]
-    lines, start = [2, m, n, 2, BANNER, f"{sizes}, 1-norm: 7.5"], 0
-    for j in range(n):
+        return [2, m, n, code, BANNER, f"triplet: {sizes}", *entries]
+    lines, start = [2, m, n, code, BANNER, f"{sizes}, 1-norm: 7.5"], 0
+    A = A.T if storage == "rows" else A
+    for j in range(A.shape[1]):
         rows = np.flatnonzero(A[:, j])
         lines.append(f"  col {j} : locations {start} to {start + len(rows) - 1}")
         lines += [f"    {i} : {A[i, j]}" for i in rows]
@@ -146,9 +148,9 @@ def written(writer, *args, **kwargs):
     return stream.getvalue()
 
 
-def hdf5(datasets):
+def hdf5(datasets, **options):
     def write(stream):
-        with h5py.File(stream, "w") as file:
+        with h5py.File(stream, "w", **options) as file:
             file.update(datasets)
 
     return written(write)
@@ -177,14 +179,14 @@ def fclib_global(storage="triplets"):
     return {f"fclib_global/{name}": value for name, value in members.items()}
 
 
-def matlab_73(stream):
+def matlab_73(stream, header=b"MATLAB 7.3 MAT-file"):
     S = sp.csc_array(W)
     with h5py.File(stream, "w", userblock_size=512) as file:
         file.update({"M/data": S.data, "M/ir": S.indices, "M/jc": S.indptr, "q": Q[None]})
         file.update({"soc": [[3.0]], "free": [[1.0]]})
         file["M"].attrs["MATLAB_sparse"] = np.uint64(4)
     stream.seek(0)
-    stream.write(b"MATLAB 7.3 MAT-file")
+    stream.write(header)
 
 
 def load(content, q=None, **options):
@@ -245,7 +247,7 @@ def test_kinds_that_begin_alike(rest, kind):
 
 
 def test_ambiguous_kind_names_the_flag():
-    content = text(3, 1, *siconos_matrix(MASS, "dense"), "0 3 3 3 3", "1 0 0")
+    content = text(3, 1, *siconos_matrix(MASS, "dense"), "0 3 3", "3", "3 1 0")
     with pytest.raises(ValueError, match=r"ends before the end of the matrix H.*--kind contact"):
         load(content)
     assert_holds(load(content, kind="contact"), q=[0, 3, 3], friction=[3])

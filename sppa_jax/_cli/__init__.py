@@ -4,7 +4,7 @@ import click
 import jax
 
 from .._kernels.library import check_switch
-from . import cache, info, soclcp5, solve, tables
+from . import cache, info, interrupt, soclcp5, solve, tables
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -14,6 +14,7 @@ def main() -> None:
 
     The exit status is 0 when everything is solved, 1 when not, and 2 for bad input.
     """
+    click.get_current_context().with_resource(interrupt.kills())
     jax.config.update("jax_enable_x64", True)
     cache.turn_on()
     try:

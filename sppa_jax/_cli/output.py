@@ -1,11 +1,34 @@
-"""Writing a file so that it appears whole or not at all."""
+"""What the commands write: files that appear whole or not at all, and errors in one line."""
 
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from ..io._errors import printable
+from . import interrupt
+
+
+def note(message: str) -> None:
+    """Print one line on standard error. A name in it cannot command the terminal."""
+    with suppress(OSError):  # a closed pipe must not cost the result
+        click.echo(printable(message), err=True)
+
+
+def complain(error: Exception) -> str:
+    """Print an error in one line, and return that line."""
+    if isinstance(error, OSError) and error.filename:
+        message = f"{error.filename}: {error.strerror}"
+    else:
+        message = " ".join(str(error).split()) or "out of memory"
+    note(f"Error: {message}")
+    return message
 
 
 def check_target(flag: str, target: Path, size: int = 0) -> None:
@@ -25,6 +48,12 @@ def check_target(flag: str, target: Path, size: int = 0) -> None:
         draft.touch()
 
 
+def save_arrays(target: Path, arrays: dict[str, Any]) -> None:
+    # Given a name, `savez` would add ".npz" to it.
+    with replacing(target) as draft, draft.open("wb") as stream:
+        np.savez(stream, **arrays)
+
+
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
     """A path to write to, which takes the place of `target` once it is complete."""
@@ -38,5 +67,6 @@ def replacing(target: Path) -> Iterator[Path]:
 @contextmanager
 def _draft(target: Path) -> Iterator[Path]:
     # A rename is atomic only within one file system, hence a folder beside the target.
-    with tempfile.TemporaryDirectory(prefix=".sppa-jax-", dir=target.resolve().parent) as folder:
+    beside = target.resolve().parent
+    with interrupt.raises(), tempfile.TemporaryDirectory(prefix=".sppa-jax-", dir=beside) as folder:
         yield Path(folder, target.name)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from rich.console import Console
 
 from .. import problems, solve
 from .._batch.plan import Plan
@@ -19,7 +20,7 @@ from .._lanes.capacity import host_memory
 from .._solution import Status
 from . import hosts
 from .options import SOLVERS
-from .output import check_target, replacing
+from .output import check_target, complain, save_arrays
 
 _FIELDS = ("status", "steps", "residual")
 _NAMED = 10  # the report names so many failed problems
@@ -71,11 +72,9 @@ def command(
         with hosts.started(count, coordinator, processes, process_id):
             summary, kept = _run(count, out, **family)
         if out and kept:
-            # Given a name, `savez` would add ".npz" to it.
-            with replacing(out) as draft, draft.open("wb") as stream:
-                np.savez(stream, **kept)
+            save_arrays(out, kept)
     except (ValueError, TypeError, OSError) as error:
-        click.echo(f"Error: {' '.join(str(error).split())}", err=True)
+        complain(error)
         raise SystemExit(2) from None
     if jax.process_index() == 0:
         click.echo(json.dumps(summary, allow_nan=False) if as_json else _describe(summary))
@@ -101,6 +100,7 @@ def _run(
         return {name: getattr(solution, name) for name in (*_FIELDS, *["x"] * bool(out))}
 
     def indices(start: int, stop: int) -> Array:
+        Console(stderr=True).show_cursor()  # the bar hides it, and Ctrl-C would leave it hidden
         return jnp.asarray(np.arange(start, stop, dtype=np.int32))
 
     started, first_host = time.perf_counter(), jax.process_index() == 0

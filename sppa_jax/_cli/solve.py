@@ -1,5 +1,6 @@
 """`sppa-jax solve`: solve the problems in files."""
 
+import math
 import re
 import time
 import warnings
@@ -8,12 +9,14 @@ from typing import Any
 
 import click
 import jax
+import numpy as np
 
 from .. import SolveWarning, io
-from ..io._errors import MAX_SIZE
+from ..io._errors import MAX_SIZE, printable
 from ..io._load import KINDS
-from . import solve_output, solve_report
+from . import solve_output, solve_plot, solve_report
 from .options import SOLVERS
+from .output import complain, note
 from .solve_report import Result
 
 # What `load` and the solvers raise for input that they cannot take, and what writing raises.
@@ -45,7 +48,7 @@ class _Terse(click.Command):
         try:
             return super().parse_args(ctx, args)
         except click.UsageError as error:
-            raise click.UsageError(error.format_message()) from None
+            raise click.UsageError(printable(error.format_message())) from None
 
 
 @click.command("solve", cls=_Terse)
@@ -104,50 +107,66 @@ def command(
     options = {name: value for name, value in chosen.items() if value is not None}
     try:
         solve_output.check(out, plot, files, reading["q"])
-        results = _solve_all(files, reading, options, as_json)
-        solve_output.write(out, plot, [r for r in results if r is not None])
+        results = _solve_all(files, reading, options, out, as_json)
+        if plot and results:
+            solve_plot.draw(results, plot)
+    except BrokenPipeError:
+        raise  # click leaves quietly
     except _BAD_INPUT as error:
-        _complain(error)
+        complain(error)
         raise SystemExit(2) from None
-    raise SystemExit(max(2 if r is None else int(r.solved < r.count) for r in results))
+    is_unsolved = any(result.solved < result.count for result in results)
+    raise SystemExit(2 if len(results) < len(files) else int(is_unsolved))
 
 
 def _solve_all(
-    files: tuple[Path, ...], reading: dict[str, Any], options: dict[str, Any], as_json: bool
-) -> list[Result | None]:
-    """A result for each file, or None for a bad one, which does not stop the others."""
+    files: tuple[Path, ...],
+    reading: dict[str, Any],
+    options: dict[str, Any],
+    out: Path | None,
+    as_json: bool,
+) -> list[Result]:
+    """The results of the good files. A bad one does not stop the others."""
     report = solve_report.Json() if as_json else solve_report.Table(files)
-    results: list[Result | None] = []
+    results: list[Result] = []
+    unsaved = None
     for file in files:
         try:
             result = _solve(file, reading, options)
         except _BAD_INPUT as error:
-            report.refuse(file, _complain(error))
-            results.append(None)
-        else:
-            report.add(result)
-            results.append(result)
+            report.refuse(file, complain(error))
+            continue
+        # Saved first, since printing may fail or wait; and printed even if it cannot be saved.
+        try:
+            if out:
+                solve_output.save(out, result)
+        except OSError as error:
+            unsaved = error
+        report.add(result)
+        results.append(result)
     report.finish()
+    if unsaved:
+        raise unsaved
     return results
 
 
 def _solve(file: Path, reading: dict[str, Any], options: dict[str, Any]) -> Result:
-    problem = io.load(file, **reading)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        problem = io.load(file, **reading)
+    for warning in caught:
+        note(f"Warning: {file}: {warning.message}")
     start = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SolveWarning)  # the report gives the status
-        try:
+    try:
+        if options.get("history"):
+            solve_plot.check_budget(options.get("max_steps", 0), _members(problem))
+        with warnings.catch_warnings(action="ignore", category=SolveWarning):  # the row tells
             solution = jax.device_get(problem.solve(**options))
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"{file}: {error}") from error
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{file}: {error}") from error
     return Result(file, problem.kind, problem.size, solution, time.perf_counter() - start)
 
 
-def _complain(error: Exception) -> str:
-    """Print an error in one line, and return that line."""
-    if isinstance(error, OSError) and error.filename:
-        message = f"{error.filename}: {error.strerror}"
-    else:
-        message = " ".join(str(error).split()) or "out of memory"
-    click.echo(f"Error: {message}", err=True)
-    return message
+def _members(problem: Any) -> int:
+    if not isinstance(problem, io.Complementarity):
+        return 1
+    return max(math.prod(np.shape(problem.M)[:-2]), math.prod(problem.q.shape[:-1]))

@@ -2,13 +2,9 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import click
-import numpy as np
 
 from . import solve_plot
-from .output import check_target, replacing
+from .output import check_target, note, save_arrays
 from .solve_report import Result
 
 
@@ -18,6 +14,8 @@ def check(out: Path | None, plot: Path | None, files: Sequence[Path], q: Path | 
         raise ValueError(f"--out holds the solution of one file, but {len(files)} were given")
     if plot:
         solve_plot.check(plot)
+    if out and plot and out.resolve() == plot.resolve():
+        raise ValueError(f"--out and --plot both name {out}")
     inputs = [path for path in (*files, q) if path and path.exists()]
     for flag, target in (("--out", out), ("--plot", plot)):
         if target is None:
@@ -27,24 +25,10 @@ def check(out: Path | None, plot: Path | None, files: Sequence[Path], q: Path | 
             raise ValueError(f"{flag} {target}: this would overwrite an input")
 
 
-def write(out: Path | None, plot: Path | None, results: Sequence[Result]) -> None:
-    if not results:
+def save(out: Path, result: Result) -> None:
+    if result.count and not result.solved and out.exists():
+        note(f"Nothing was solved, so {out} is left as it was.")
         return
-    if plot:
-        with replacing(plot) as draft:
-            solve_plot.draw(results, draft)
-        click.echo(f"The plot is in {plot}.", err=True)
-    if out:
-        (result,) = results
-        if result.count and not result.solved and out.exists():
-            click.echo(f"Nothing was solved, so {out} is left as it was.", err=True)
-            return
-        # Given a name, `savez` would add ".npz" to it.
-        with replacing(out) as draft, draft.open("wb") as stream:
-            np.savez(stream, **_arrays(result))
-
-
-def _arrays(result: Result) -> dict[str, Any]:
     names = ("status", "success", "residual", "steps", "certificate", "objective", "s")
     fields = {name: getattr(result.solution, name, None) for name in names}
-    return result.vectors | {name: value for name, value in fields.items() if value is not None}
+    save_arrays(out, result.vectors | {k: v for k, v in fields.items() if v is not None})

@@ -6,9 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ..io._errors import printable
+from .output import note, replacing
 from .solve_report import Result
 
 _MOST_MEMBERS_DRAWN = 20
+# Room for the residual of every allowed step is set aside before the solve.
+_MOST_RESIDUALS = 10_000_000
+_STEPS_ALWAYS_ALLOWED = 1000  # of the order of the solvers' own budgets
 
 
 def check(path: Path) -> None:
@@ -17,6 +22,11 @@ def check(path: Path) -> None:
         raise ValueError(
             f"--plot {path}: name an image (.png, .svg, .pdf), or put a bare --plot after the files"
         )
+
+
+def check_budget(max_steps: int, members: int) -> None:
+    if max_steps > (most := max(_STEPS_ALWAYS_ALLOWED, _MOST_RESIDUALS // max(members, 1))):
+        raise ValueError(f"--plot records each step, so the limit of --max-steps is {most:,}")
 
 
 def draw(results: Sequence[Result], path: Path) -> None:
@@ -30,14 +40,20 @@ def draw(results: Sequence[Result], path: Path) -> None:
     for index, result in enumerate(results):
         slowest = np.argsort(np.ravel(result.solution.steps))[-_MOST_MEMBERS_DRAWN:]
         histories = np.atleast_2d(result.solution.history)[slowest]
+        histories = histories[:, : np.max(result.solution.steps, initial=0) + 1]
         # A logarithmic axis has no place for an exact zero.
         visible = np.where(np.isfinite(histories) & (histories > 0), histories, np.nan)
         if np.isfinite(visible).any():
             handles.append(axes.plot(visible.T, ".-", color=f"C{index}", linewidth=1)[0])
-            labels.append(result.file.name.replace("$", r"\$"))
+            labels.append(printable(result.file.name))
     if handles:
-        figure.legend(handles, labels, loc="outside right upper", fontsize="small")
-    figure.savefig(path, dpi=150)
+        legend = figure.legend(handles, [""] * len(labels), loc="outside right upper")
+        # Given as labels, names would be hidden after a `_`, and typeset between two `$`.
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, parse_math=False, fontsize="small")
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=150)
+    note(f"The plot is in {path}.")
 
 
 def _figure() -> Any:

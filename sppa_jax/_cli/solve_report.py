@@ -11,6 +11,7 @@ import click
 import numpy as np
 
 from .. import Status
+from ..io._errors import printable
 
 _MOST_ENTRIES_SHOWN = 12
 
@@ -71,7 +72,7 @@ class Table:
     """Rows are printed at once, so that a long run shows its progress."""
 
     def __init__(self, files: Sequence[Path]) -> None:
-        self.width = max(len(str(name)) for name in ("file", *files))
+        self.width = max(len(printable(name)) for name in ("file", *files))
         self.results: list[Result] = []
 
     def add(self, result: Result) -> None:
@@ -103,8 +104,7 @@ class Table:
 
     def _print(self, file: str, *cells: object) -> None:
         layout = "{:<14} {:>7} {:>13}  {:<10} {:>5} {:>9} {:>8}" + "  {}" * (len(cells) - 7)
-        name = click.format_filename(file)
-        click.echo(f"{name:<{self.width}}  {layout.format(*cells)}".rstrip())
+        click.echo(f"{printable(file):<{self.width}}  {layout.format(*cells)}".rstrip())
 
 
 class Json:

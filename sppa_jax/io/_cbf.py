@@ -8,12 +8,15 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from ._errors import MAX_SIZE, FileError
-from ._matrices import Dense, from_triplets
+from ._matrices import from_triplets
 from ._problems import ConeProgram
-from ._text import quote, starting_at, without_comments
+from ._text import quote
 from ._tokens import Tokens
 
-_START = re.compile(r"(?m)^[ \t]*(?:VER|OBJSENSE)[ \t,;]*(?:\d+|MIN|MAX)?[ \t]*(?:#.*)?$")
+_START = re.compile(
+    r"(?m)^[ \t]*(?:VER|OBJSENSE|INT|(?:PSD)?(?:VAR|CON)|[A-Z]+COORD)"
+    r"[ \t,;]*+(?:\d+|MIN|MAX)?[ \t]*(?:#.*)?$"
+)
 _CONES = ("F", "L=", "L+", "L-", "Q", "QR")
 _UNSUPPORTED = {
     r"INT": "integer variables",
@@ -41,8 +44,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str) -> ConeProgram:
-    start = _START.search(text)
-    sections = _sections(Tokens(without_comments(starting_at(text, start.start() if start else 0))))
+    sections = _sections(Tokens(text, is_title=lambda line: not _START.match(line)))
     for keyword in ("OBJSENSE", "VAR"):
         if keyword not in sections:
             raise FileError(f"the section {keyword} is missing")
@@ -75,12 +77,12 @@ def _sections(tokens: Tokens) -> dict[str, Any]:
     def size_of(section: str) -> int:
         if section == "VAR" and section not in sections:
             tokens.reject("the section VAR must come before the coefficients")
-        return sections.get(section, _NO_CONES).total
+        return sections.setdefault(section, _NO_CONES).total
 
     while tokens.remaining:
         keyword = tokens.word("a keyword")
         if keyword in sections:
-            tokens.reject(f"the section {keyword} appears twice")
+            tokens.reject(f"the section {keyword} appears twice, or after its coefficients")
         match keyword:
             case "VER":
                 content = tokens.integer("the version", 1, 4)
@@ -89,32 +91,32 @@ def _sections(tokens: Tokens) -> dict[str, Any]:
                 if content not in ("MIN", "MAX"):
                     tokens.reject(f"expected MIN or MAX, found {quote(content)}")
             case "VAR" | "CON":
-                content = _read_cones(tokens, keyword, late=sections.keys() & {"ACOORD", "BCOORD"})
+                content = _read_cones(tokens, keyword)
             case "OBJACOORD":
-                content = _read_vector(tokens, keyword, size_of("VAR"))
+                content = _read_entries(tokens, keyword, size_of("VAR")).toarray()
             case "OBJBCOORD":
                 content = float(tokens.reals(1, keyword)[0])
             case "ACOORD":
-                content = _read_matrix(tokens, keyword, size_of("CON"), size_of("VAR"))
+                content = _read_entries(tokens, keyword, size_of("CON"), size_of("VAR"))
             case "BCOORD":
-                content = _read_vector(tokens, keyword, size_of("CON"))
+                content = _read_entries(tokens, keyword, size_of("CON")).toarray()
+            case "INT" | "PSDVAR" | "PSDCON" | "OBJFCOORD" | "FCOORD" | "HCOORD" | "DCOORD":
+                if content := tokens.integer(f"the number of entries in {keyword}"):
+                    _refuse_unsupported(tokens, tokens.position - 2)
             case _:
-                _refuse_unsupported(tokens, keyword, tokens.position - 1)
+                _refuse_unsupported(tokens, tokens.position - 1)
                 tokens.reject(f"expected the keyword of a section, found {quote(keyword)}")
         sections[keyword] = content
     return sections
 
 
-def _read_cones(tokens: Tokens, section: str, late: set[str]) -> _Cones:
-    if late:
-        tokens.reject(f"the section {section} must come before {min(late)}")
+def _read_cones(tokens: Tokens, section: str) -> _Cones:
     total = tokens.integer(f"the size of {section}", 0, MAX_SIZE)
     count = tokens.integer(f"the number of cones in {section}", 0, total)
     names, sizes = tokens.take(2 * count, section).columns("a cone", "a cone's size")
     known = np.isin(names.words, _CONES)
-    if not known.all():
-        first = np.argmin(known)
-        _refuse_unsupported(tokens, names.words[first], names.positions[first])
+    for position in names.positions[~known][:1]:
+        _refuse_unsupported(tokens, position)
     names.require(known, f"one of {', '.join(_CONES)}")
     cones = _Cones(names.words, sizes.integers(1, MAX_SIZE))
     sizes.require((cones.names != "QR") | (cones.sizes >= 2), "2 or more in a rotated cone")
@@ -123,23 +125,20 @@ def _read_cones(tokens: Tokens, section: str, late: set[str]) -> _Cones:
     return cones
 
 
-def _read_vector(tokens: Tokens, section: str, size: int) -> Dense:
+def _read_entries(tokens: Tokens, section: str, *shape: int) -> sp.coo_array:
     count = tokens.integer(f"the number of entries in {section}")
-    indices, values = tokens.take(2 * count, section).columns("an index", "a value")
-    return np.bincount(indices.integers(0, size - 1), values.reals(), size).astype(np.float64)
+    names = ("a row", "a column", "a value") if len(shape) == 2 else ("an index", "a value")
+    *axes, values = tokens.take(len(names) * count, section).columns(*names)
+    indices = tuple(axis.integers(0, size - 1) for axis, size in zip(axes, shape, strict=True))
+    _, firsts = np.unique(np.ravel_multi_index(indices, shape), return_index=True)
+    for again in np.delete(values.positions, firsts)[:1]:
+        tokens.fail(again, f"this coefficient of {section} is given twice, which CBF forbids")
+    return sp.coo_array((values.reals(), indices), shape=shape)
 
 
-def _read_matrix(tokens: Tokens, section: str, rows: int, columns: int) -> sp.csr_array:
-    count = tokens.integer(f"the number of entries in {section}")
-    i, j, values = tokens.take(3 * count, section).columns("a row", "a column", "a value")
-    return from_triplets(
-        i.integers(0, rows - 1), j.integers(0, columns - 1), values.reals(), (rows, columns)
-    )
-
-
-def _refuse_unsupported(tokens: Tokens, word: str, position: int) -> None:
+def _refuse_unsupported(tokens: Tokens, position: int) -> None:
     for pattern, feature in _UNSUPPORTED.items():
-        if re.fullmatch(pattern, word):
+        if re.fullmatch(pattern, word := tokens.words[position]):
             tokens.fail(position, f"{feature} ({word}) are not supported")
 
 

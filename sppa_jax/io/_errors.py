@@ -1,7 +1,8 @@
 """How a bad file is reported, and the limits that keep a bad header from filling memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 MAX_SIZE = 10_000_000
 """The most rows or columns of a matrix. Sparse storage can claim any number in a few bytes."""
@@ -13,6 +14,22 @@ MAX_BYTES = 2**30
 class FileError(ValueError):
     """The content of a file is not a problem that can be read."""
 
+    def __init__(self, message: str) -> None:
+        super().__init__(printable(message))
+
+
+def printable(text: object) -> str:
+    """Text with its control characters and undecodable bytes spelled as in Python: `\\x1b`."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def attempt(read: Callable[..., Any], *args: Any) -> Any:
+    """What `read` returns, or the `FileError` that it raises, to be raised if it matters."""
+    try:
+        return read(*args)
+    except FileError as error:
+        return error
+
 
 def check_size(size: int, what: str) -> None:
     if not 0 <= size <= MAX_SIZE:
@@ -21,10 +38,8 @@ def check_size(size: int, what: str) -> None:
 
 def check_bytes(count: int, what: str) -> None:
     if count > MAX_BYTES:
-        raise FileError(
-            f"{what} unpacks to more than the limit of {MAX_BYTES // 2**20:,} MiB; "
-            "save it uncompressed"
-        )
+        limit = f"{MAX_BYTES // 2**20:,} MiB"
+        raise FileError(f"{what} unpacks to more than the limit of {limit}; save it uncompressed")
 
 
 @contextmanager

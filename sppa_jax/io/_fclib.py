@@ -68,6 +68,7 @@ def _matrix(parent: Any, name: str) -> sp.csr_array:
     elif storage == _COMPRESSED_COLUMNS:
         j, i = _compressed(group, columns, rows)
     else:
+        # `fclib.h` says that p holds the rows, but CSparse and the public files have the columns.
         count = _count(group, "nz")
         i, j = _indices(group, "i", count, rows), _indices(group, "p", count, columns)
     return from_triplets(i, j, _vector(group, "x", len(i)), (rows, columns))

@@ -11,7 +11,9 @@ from ._errors import MAX_BYTES, FileError, decoding
 
 
 def recognises(content: bytes) -> bool:
-    return content.startswith(b"\x89HDF")
+    # A user block of 512 bytes, or that times a power of two, may come first.
+    offsets = [0, *(2**power for power in range(9, len(content).bit_length()))]
+    return any(content.startswith(b"\x89HDF", offset) for offset in offsets)
 
 
 @contextmanager

@@ -9,12 +9,12 @@ import numpy as np
 
 from . import _cbf, _fclib, _hdf5, _matlab, _matrix_market, _numpy, _siconos, _table, _variables
 from ._errors import FileError, within
-from ._matrices import as_dense, as_vector
+from ._matrices import as_vector, square_size
 from ._problems import Problem
 from ._source import read_bytes
 from ._text import decode
 
-KINDS = ("lcp", "mlcp", "soclcp", "contact", "global-contact", "conic")
+KINDS = ("lcp", "mlcp", "soclcp", "box", "contact", "global-contact", "conic")
 _COMPLEMENTARITY = {"lcp", "mlcp", "soclcp"}
 
 
@@ -35,8 +35,8 @@ def load(
         q: The file of q, where `path` holds M alone.
         soc, free, nonneg: The cone that goes with M and q, as for `Cone`. Each of these options,
             and `q`, replaces a variable of the same name in the file.
-        kind: "lcp", "mlcp", "soclcp", "contact", "global-contact" or "conic", for content that
-            can be read in more than one way.
+        kind: "lcp", "mlcp", "soclcp", "box", "contact", "global-contact" or "conic", for content
+            that can be read in more than one way.
 
     Returns:
         A `Complementarity`, `Contact`, `GlobalContact` or `ConeProgram`, with its data in float64
@@ -51,50 +51,36 @@ def load(
         raise ValueError(f"`kind` must be one of {', '.join(KINDS)}, not {kind!r}.")
     cone = {"soc": soc, "free": free, "nonneg": nonneg}
     given = {name: np.asarray(value) for name, value in cone.items() if value is not None}
-    if q is not None:
-        with within(q):
-            given["q"] = _read_q(read_bytes(Path(q)))
     with within(path):
-        problem = _read_problem(read_bytes(Path(path)), given, kind)
+        found = _read(Path(path), kind, is_table=q is not None)
+        is_whole = not isinstance(found, dict) or _variables.is_program(found, kind)
+        if is_whole and (flag := "q" if q else min(given, default=None)):
+            raise FileError(f"the file holds a whole problem, so --{flag} does not apply")
+        size = square_size(_variables.require(found, "M")) if q else None
+    if q:
+        with within(q):
+            vector = _read(Path(q), None, is_table=True, length=size)
+            given["q"] = _variables.require(vector if isinstance(vector, dict) else {}, "q")
+    with within(path):
+        problem = _variables.to_problem(found | given, kind) if isinstance(found, dict) else found
         # An MLCP without free variables is an LCP, so those kinds stand in for each other.
         if kind not in (None, problem.kind) and not {kind, problem.kind} <= _COMPLEMENTARITY:
             raise FileError(f"the problem is of the kind {problem.kind}, not {kind}")
     return problem
 
 
-def _read_problem(content: bytes, given: dict[str, Any], kind: str | None) -> Problem:
+def _read(path: Path, kind: str | None, is_table: bool, length: int | None = None) -> Any:
+    """A whole problem, or variables by name. A lone array is M or, given its `length`, q."""
+    content, name = read_bytes(path), "M" if length is None else "q"
+    if _numpy.recognises(content):
+        return _numpy.read(content, _variables.NAMES, name)
+    if _matlab.recognises(content):
+        return _matlab.read(content, _variables.NAMES, length)
     if _hdf5.recognises(content):
-        problem = _fclib.read(content, kind)
-    elif (arrays := _read_binary(content, "M")) is not None:
-        problem = _variables.to_problem(arrays | given, kind)
-        if problem.kind != "conic":
-            return problem
-    elif _cbf.recognises(text := decode(content)):
-        problem = _cbf.read(text)
-    elif "q" in given or _matrix_market.recognises(text):
-        return _variables.to_problem({"M": _read_text_matrix(text)} | given, None)
-    else:
-        problem = _siconos.read(text, kind)
-    if given:
-        raise FileError(f"the file holds a whole problem, so --{min(given)} does not apply")
-    return problem
-
-
-def _read_q(content: bytes) -> np.ndarray:
-    arrays = _read_binary(content, "q")
-    if arrays is not None:
-        return as_dense(_variables.require(arrays, "q", "save the vector under that name"), "q")
-    return as_vector(_read_text_matrix(decode(content)), "q")
-
-
-def _read_binary(content: bytes, lone_name: str) -> dict[str, Any] | None:
-    """The variables of a NumPy or MATLAB file, or None for another format."""
-    for format in (_numpy, _matlab):
-        if format.recognises(content):
-            found = format.read(content, _variables.NAMES)
-            return found if isinstance(found, dict) else {lone_name: found}
-    return None
-
-
-def _read_text_matrix(text: str) -> Any:
-    return (_matrix_market if _matrix_market.recognises(text) else _table).read(text)
+        return _fclib.read(content, kind)
+    if _cbf.recognises(text := decode(content)):
+        return _cbf.read(text)
+    if _matrix_market.recognises(text):
+        matrix = _matrix_market.read(text)
+        return {name: matrix if length is None else as_vector(matrix, name)}
+    return {name: _table.read(text, length)} if is_table else _siconos.read(text, kind)

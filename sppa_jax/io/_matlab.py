@@ -4,7 +4,9 @@
 tag, so the two kinds of variable that a problem needs, numeric and sparse, are read here.
 """
 
+import re
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import _hdf5
-from ._errors import MAX_BYTES, FileError, check_bytes, decoding
+from ._errors import MAX_BYTES, FileError, attempt, check_bytes, decoding
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
@@ -21,25 +23,42 @@ _DTYPES = {
     1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"
 }  # fmt: skip
 _SPARSE_CLASS, _NUMERIC_CLASSES, _OPAQUE_CLASS = 5, range(6, 16), 17
-_COMPLEX_FLAG = 0x800
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+_VERSION_WORDS = (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")  # 5 and 7.3, in both byte orders
+# The type, the shape, a flag for complex numbers, and the length of the name that follows.
+_VERSION_4 = re.compile(rb"(?s)(.\0\0\0.{8}[\0\1]\0{3}.\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.)\w")
+_BOTH_WAYS = "`{}` is read as a batch along its first axis; if it is along the last, `permute` it"
 
 
 def recognises(content: bytes) -> bool:
-    return content.startswith(b"MATLAB") and b"MAT-file" in content[:32]
+    if _VERSION_4.match(content):
+        raise FileError("MAT-files of version 4 are not supported; use `save -v7`")
+    has_title = content.startswith(b"MATLAB") and b"MAT-file" in content[:32]
+    return has_title or content.startswith(_VERSION_WORDS, _HEADER_BYTES - 4)
 
 
-def read(content: bytes, wanted: set[str]) -> dict[str, Any]:
-    """The variables by name, with None for those that are not `wanted`."""
-    if content.startswith(b"MATLAB 7.3"):
+def read(content: bytes, wanted: set[str], size: int | None) -> dict[str, Any]:
+    """The variables by name, with None for those not `wanted`. `size` is n, if M is elsewhere."""
+    if _hdf5.recognises(content):
         with _hdf5.opened(content) as file:
-            variables = {name: _from_hdf5(file, name) if name in wanted else None for name in file}
+            found = {key: attempt(_from_hdf5, file, key) if key in wanted else None for key in file}
     else:
         with decoding("the MAT-file"):
-            variables = dict(_tagged_variables(content, wanted))
-    # MATLAB has only matrices. A q of one row is a vector, where NumPy's is a batch of one.
-    if isinstance(q := variables.get("q"), np.ndarray) and q.shape[:-1] == (1,):
-        variables["q"] = q[0]
-    return variables
+            found = dict(_tagged_variables(content, wanted))
+    M, q = (getattr(found.get(name), "shape", ()) for name in "Mq")
+    n = size or (M[1] if M[1:] else None)
+    # A row is a vector, and pages M(:,:,k) and columns q(:,k) are batches. Bounds follow q.
+    for name in found.keys() - {"P", "A"}:
+        value, member = found[name], (n, n) if name == "M" else (n,)
+        if not isinstance(value, np.ndarray) or (name != "M" and value.shape not in (q, (1, n))):
+            continue
+        if name != "M" and value.shape == (1, n):
+            found[name] = value[0]
+        elif value.shape == (*member, n):
+            warnings.warn(_BOTH_WAYS.format(name), stacklevel=4)
+        elif value.shape[:-1] == member and value.shape[-1] != 1:
+            found[name] = np.moveaxis(value, -1, 0)
+    return found
 
 
 def _tagged_variables(content: bytes, wanted: set[str]) -> Iterator[tuple[str, Any]]:
@@ -88,15 +107,21 @@ def _variable(parts: list[tuple[int, memoryview]], order: str, wanted: set[str])
     if name not in wanted:
         return name, None
     if flags & _COMPLEX_FLAG or array_class not in (_SPARSE_CLASS, *_NUMERIC_CLASSES):
-        raise FileError(f"`{name}` must hold real numbers")
+        return name, FileError(f"`{name}` must hold real numbers")
     shape = tuple(numbers(1).tolist())
-    if array_class == _SPARSE_CLASS:
-        return name, _sparse(numbers(5), numbers(3), numbers(4), shape)
-    return name, numbers(3).reshape(shape, order="F")
+    if array_class != _SPARSE_CLASS:
+        return name, numbers(3).reshape(shape, order="F")
+    # MATLAB tags a logical matrix's entries as doubles, but gives each a byte. All are true.
+    is_logical = flags & _LOGICAL_FLAG and _DTYPES[parts[5][0]] == "f8"
+    values = np.ones(len(numbers(3))) if is_logical else numbers(5)
+    return name, _sparse(values, numbers(3), numbers(4), shape)
 
 
 def _from_hdf5(file: Any, name: str) -> Any:
     attributes = _hdf5.member(file, name).attrs
+    declared = np.asarray(attributes.get("MATLAB_class", "double")).astype(str).item()
+    if not re.fullmatch(r"double|single|logical|u?int\d+", declared):
+        raise FileError(f"`{name}` must hold real numbers, but has the class {declared}")
     if "MATLAB_empty" in attributes:
         return np.zeros(0)
     if "MATLAB_sparse" not in attributes:

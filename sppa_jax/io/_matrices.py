@@ -14,6 +14,8 @@ Matrix: TypeAlias = Dense | sp.csr_array
 
 def as_real(value: Any, name: str) -> Matrix:
     """Convert to float64: files hold integers too, even unsigned ones that negation would wrap."""
+    if isinstance(value, FileError):  # a variable that could not be read, and is needed now
+        raise value
     if value.dtype.kind not in "biuf":
         raise FileError(f"`{name}` must hold real numbers, but has the type {value.dtype}")
     if not sp.issparse(value):
@@ -65,6 +67,12 @@ def as_count(value: Any, name: str) -> int:
 def shape_of(matrix: Any) -> tuple[int, ...]:
     """The shape, which SciPy's annotations allow to be None."""
     return matrix.shape
+
+
+def square_size(M: Any) -> int:
+    if M.ndim not in (2, 3) or M.shape[-1] != M.shape[-2]:
+        raise FileError(f"`M` has the shape {M.shape}, but (n, n) or (batch, n, n) is needed")
+    return M.shape[-1]
 
 
 def check_shape(value: Any, shape: tuple[int, ...], name: str) -> None:

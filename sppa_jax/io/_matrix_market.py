@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ._errors import MAX_SIZE, FileError
 from ._matrices import Dense, Matrix, from_triplets
-from ._text import quote, starting_at, without_comments, without_title
+from ._text import quote
 from ._tokens import Tokens
 
 _BANNER = re.compile(r"(?i)%MatrixMarket(.*)")
@@ -36,7 +36,7 @@ def read(text: str) -> Matrix:
         )
     layout, field, symmetry = qualifiers.groups()
     sign = _MIRROR_SIGNS[symmetry]
-    tokens = Tokens(without_title(without_comments(starting_at(text, banner.end()))))
+    tokens = Tokens("\n" * text.count("\n", 0, banner.end()) + text[banner.end() :])
     rows = tokens.integer("the number of rows", 0, MAX_SIZE)
     columns = tokens.integer("the number of columns", 0, MAX_SIZE)
     if sign and rows != columns:
@@ -76,4 +76,6 @@ def _coordinates(
     if np.any(i < j):
         fields[0].require(i <= j, "one triangle only, as the banner declares a symmetry,")
     off = i != j
+    if sign < 0:
+        fields[1].require(off | (values == 0), "no diagonal entry, as the matrix is skew,")
     return matrix + from_triplets(j[off], i[off], sign * values[off], (rows, columns))

@@ -8,20 +8,19 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._errors import FileError, check_bytes, decoding
+from ._errors import FileError, attempt, check_bytes, decoding
 
 _ZIP, _NPY = b"PK", b"\x93NUMPY"
-_SPARSE_MEMBERS = {"format", "shape", "data"}
 
 
 def recognises(content: bytes) -> bool:
     return content.startswith((_ZIP + b"\x03\x04", _ZIP + b"\x05\x06", _NPY))
 
 
-def read(content: bytes, wanted: set[str]) -> Any:
-    """The file's one matrix, or its arrays by name, with None for those that are not `wanted`."""
+def read(content: bytes, wanted: set[str], lone_name: str) -> dict[str, Any]:
+    """The arrays by name, with None for those not `wanted`. A nameless one gets `lone_name`."""
     if content.startswith(_NPY):
-        return _read_array(io.BytesIO(content), len(content), "the array")
+        return {lone_name: _read_array(io.BytesIO(content), len(content), "the array")}
     with decoding("the .npz archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = {
             member.filename.removesuffix(".npy"): member
@@ -30,15 +29,19 @@ def read(content: bytes, wanted: set[str]) -> Any:
         }
         if archive.infolist() and not members:
             raise FileError("this zip archive holds no NumPy arrays; export a spreadsheet as CSV")
-        is_sparse = members.keys() >= _SPARSE_MEMBERS
-        arrays: dict[str, Any] = dict.fromkeys(members)
-        for name, member in members.items():
-            if is_sparse or name in wanted:
-                if member.compress_type != zipfile.ZIP_STORED:
-                    check_bytes(member.file_size, f"`{name}`")
-                with archive.open(member) as stream:
-                    arrays[name] = _read_array(stream, member.file_size, f"`{name}`")
-        return sp.load_npz(io.BytesIO(content)) if is_sparse else arrays
+
+        def array(name: str) -> np.ndarray:
+            member = members[name]
+            if member.compress_type != zipfile.ZIP_STORED:
+                check_bytes(member.file_size, f"`{name}`")
+            with archive.open(member) as stream:
+                return _read_array(stream, member.file_size, f"`{name}`")
+
+        if members.keys() & {"M", "P", "q"} or not members.keys() >= {"format", "shape", "data"}:
+            return {name: attempt(array, name) if name in wanted else None for name in members}
+        for name in members:
+            array(name)  # for its checks, which SciPy lacks
+        return {lone_name: sp.load_npz(io.BytesIO(content))}
 
 
 def _read_array(stream: IO[bytes], length: int, what: str) -> np.ndarray:

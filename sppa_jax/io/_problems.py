@@ -7,29 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from .. import (
-    Affine,
-    Cone,
-    Homotopy,
-    Solution,
-    conic,
-    contact,
-    solve,
-    solve_batch,
-)
+from .. import Affine, Box, Cone, Homotopy, Solution, conic, contact, solve, solve_batch
 from ._errors import FileError
-from ._matrices import Dense, Matrix, check_finite, check_shape, shape_of
+from ._matrices import Dense, Matrix, check_finite, check_shape, shape_of, square_size
 
-_HEADER = "; if a table begins with the numbers of its columns, remove that line"
 _LARGEST_HOMOTOPY = 500  # beyond this its thousands of steps take minutes
 
 
 @dataclass(frozen=True, eq=False)
 class Complementarity:
-    """Find x in a cone, with y = Mx + q in its dual and ⟨x, y⟩ = 0; or a batch of such problems.
+    """Find x in a cone or a box, with −(Mx + q) normal to it at x; or a batch of such problems.
 
-    `M` and `q` are the file's. Where the file orders its variables otherwise than `Cone` does, or
-    has cones of another angle, its x is `basis` times the variable of `F` and `cone`.
+    Attributes:
+        M, q: The file's data, of the shapes (n, n) and (n,), or with a leading axis for a batch.
+        soc, free, nonneg: The cone, as for `Cone`.
+        basis: Where the file orders its variables otherwise than `Cone` does, or has cones of
+            another angle, its x is `basis` times the variable of `F` and `cone`. Otherwise None.
+        lower, upper: The bounds of a `Box`, which takes the cone's place. Otherwise None.
     """
 
     M: Matrix
@@ -38,24 +32,23 @@ class Complementarity:
     free: int = 0
     nonneg: int = 0
     basis: sp.csr_array | None = None
+    lower: Dense | None = None
+    upper: Dense | None = None
 
     def __post_init__(self) -> None:
-        M, q = shape_of(self.M), self.q.shape
-        if len(M) not in (2, 3) or M[-1] != M[-2]:
-            hint = _HEADER if len(M) == 2 and M[0] == M[1] + 1 else ""
-            raise FileError(f"`M` has the shape {M}, but (n, n) or (batch, n, n) is needed{hint}")
-        if len(q) not in (1, 2) or q[-1] != M[-1]:
-            raise FileError(
-                f"`q` has the shape {q}, but `M` of shape {M} needs ({M[-1]},) or (batch, {M[-1]})"
-                + (_HEADER if q == (M[-1] + 1,) else "")
-            )
+        M, q, n = shape_of(self.M), self.q.shape, square_size(self.M)
+        if len(q) not in (1, 2) or q[-1] != n:
+            needed = f"({n},) or (batch, {n})"
+            raise FileError(f"`q` has the shape {q}, but `M` of shape {M} needs {needed}")
         if len(M) == 3 and len(q) == 2 and M[0] != q[0]:
             raise FileError(f"`M` is a batch of {M[0]}, but `q` is a batch of {q[0]}")
         if 0 in self.soc:
             raise FileError("every cone in `soc` needs a size of 1 or more, not 0")
-        if (covered := self.free + self.nonneg + sum(self.soc)) != self.size:
+        if self.lower is not None and self.upper is not None:
+            _check_bounds(self.lower, self.upper, q)
+        elif (covered := self.free + self.nonneg + sum(self.soc)) != n:
             raise FileError(
-                f"the problem has {self.size} variables, but the cone covers {covered}: "
+                f"the problem has {n} variables, but the cone covers {covered}: "
                 f"{self.free} in `free`, {self.nonneg} in `nonneg` and {sum(self.soc)} in `soc`"
             )
         # In a batch, a member with a NaN fails alone and the others are still solved.
@@ -66,18 +59,25 @@ class Complementarity:
 
     @property
     def kind(self) -> str:
-        return "soclcp" if self.soc else "mlcp" if self.free else "lcp"
+        """One of "lcp", "mlcp", "soclcp" and "box"."""
+        of_cone = "soclcp" if self.soc else "mlcp" if self.free else "lcp"
+        return of_cone if self.lower is None else "box"
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return self.q.shape[-1]
 
     @property
-    def cone(self) -> Cone:
+    def cone(self) -> Cone | Box:
+        """The set to pass to `solve`."""
+        if self.lower is not None:
+            return Box(self.lower, self.upper)
         return Cone(self.soc, free=self.free, nonneg=self.nonneg)
 
     @property
     def F(self) -> Affine:
+        """The map to pass to `solve`."""
         if self.basis is None:
             return Affine(self.M, self.q)
         return Affine(self.basis.T @ self.M @ self.basis, self.basis.T @ self.q)
@@ -87,6 +87,9 @@ class Complementarity:
 
         Unless `solver` or `max_steps` is given, a small problem has `fallback=Homotopy()`.
         """
+        if np.ndim(self.lower) == 2:  # each member has its own bounds
+            F_axes = Affine(0 if self.M.ndim == 3 else None, 0)
+            options.setdefault("in_axes", (F_axes, 0, 0 if np.ndim(x0) == 2 else None, None))
         if self.M.ndim == 3 or self.q.ndim == 2:
             return solve_batch(self.F, self.cone, x0, **options)
         chosen = options.get("solver") is not None or options.get("max_steps") is not None
@@ -110,7 +113,10 @@ class Complementarity:
 
 @dataclass(frozen=True, eq=False)
 class Contact:
-    """Coulomb friction in local form: reactions r and velocities u = Wr + q, normal first."""
+    """Coulomb friction in local form: reactions r and velocities u = Wr + q, normal first.
+
+    `friction` has a coefficient for each contact, and `dim` is 2 or 3.
+    """
 
     kind: ClassVar[str] = "contact"
     W: Matrix
@@ -133,7 +139,7 @@ class Contact:
 
 @dataclass(frozen=True, eq=False)
 class GlobalContact:
-    """Coulomb friction in global form: Mv = Hr + f and u = Hᵀv + w."""
+    """Coulomb friction in global form: Mv = Hr + f and u = Hᵀv + w. The rest is as in `Contact`."""
 
     kind: ClassVar[str] = "global-contact"
     M: Matrix
@@ -168,7 +174,8 @@ class GlobalContact:
 class ConeProgram:
     """Minimise ½xᵀPx + cᵀx + offset, with b − Ax in {0} × R₊ × second-order cones.
 
-    x is the file's. If the file maximises, `c` and `offset` are the negatives of its objective.
+    The rows are `zero` equations, `nonneg` inequalities, and a cone for each size in `soc`. x is
+    the file's. If `maximize` is true, `c` and `offset` are the negatives of the file's objective.
     """
 
     kind: ClassVar[str] = "conic"
@@ -207,6 +214,15 @@ def _check_data(**arrays: tuple[Matrix, tuple[int, ...]]) -> None:
     for name, (value, shape) in arrays.items():
         check_shape(value, shape, name)
         check_finite(value, name)
+
+
+def _check_bounds(lower: Dense, upper: Dense, shape: tuple[int, ...]) -> None:
+    if lower.shape != upper.shape or lower.shape not in (shape, shape[-1:]):
+        raise FileError(f"the bounds have the shapes {lower.shape} and {upper.shape}, not {shape}")
+    is_valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    if lower.ndim == 1 and not is_valid.all():
+        i = np.argmin(is_valid)
+        raise FileError(f"no x[{i}] lies between the bounds {lower[i]} and {upper[i]}")
 
 
 def _check_friction(friction: Dense, dim: int) -> None:

@@ -1,4 +1,4 @@
-"""Siconos text: five kinds of problem, each a bare stream of numbers that does not name its kind.
+"""Siconos text: six kinds of problem, each a bare stream of numbers that does not name its kind.
 
 The sizes in a stream repeat each other, so reading it as the wrong kind soon fails. The kind is
 the one whose structure is confirmed furthest into the file, even if it then fails: the start of
@@ -6,70 +6,99 @@ a global contact problem that is cut short can pass for a whole local one.
 """
 
 import copy
+import re
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from ._errors import FileError
-from ._matrices import Dense, Matrix, from_triplets, mirrored, shape_of
+from ._errors import FileError, attempt
+from ._matrices import Dense, from_triplets, mirrored, shape_of
 from ._problems import Complementarity, Contact, GlobalContact, Problem
 from ._siconos_matrix import read_matrix
-from ._text import without_comments, without_title
+from ._text import quote
 from ._tokens import Tokens
 
-
-class _Reading(NamedTuple):
-    kind: str
-    outcome: Problem | FileError
-    confirmed: int
-    reached: int
+_ROLLING = "; rolling friction and plasticity, with one more number a contact, are not supported"
+_NUMBER_LIKE = re.compile(r"\W*\d")
+_agree = partial(np.allclose, rtol=1e-5, atol=0)  # sparse storage keeps six digits
 
 
 def read(text: str, kind: str | None) -> Problem:
-    """Read the given kind, or recognise it. Whatever follows the problem is ignored."""
-    tokens = Tokens(without_title(without_comments(text)))
+    """Read the given kind, or recognise it."""
+    tokens = Tokens(text)
     if kind in _READERS:
         return _READERS[kind](tokens)
-    if _is_square_table(tokens):
+    if np.count_nonzero(tokens.lines == tokens.lines[0]) ** 2 == len(tokens.words):
         raise FileError(
             "this looks like a table of M: pass --q for q's file and --soc, --free or --nonneg "
             "for the cone (or --kind if it is a Siconos file)"
         )
 
-    readings = [_attempt(kind, copy.copy(tokens)) for kind in _READERS]
-    whole = [r for r in readings if not isinstance(r.outcome, FileError)]
+    cursors = {kind: copy.copy(tokens) for kind in _READERS}
+    outcomes = {kind: attempt(_READERS[kind], cursor) for kind, cursor in cursors.items()}
+    whole = [kind for kind in _READERS if not isinstance(outcomes[kind], FileError)]
     # Among equals, a whole problem comes first, and then the failure that got furthest.
-    best = max(readings, key=lambda r: (r.confirmed, r in whole, r.reached))
-    if not isinstance(best.outcome, FileError):
-        return best.outcome
-    message = f"{best.outcome} (read as Siconos text of the kind {best.kind})"
+    best = max(cursors, key=lambda k: (cursors[k].confirmed, k in whole, cursors[k].position))
+    if best in whole:
+        return outcomes[best]
+    message = f"{outcomes[best]} (read as Siconos text of the kind {best})"
     if whole:
-        message += f"; if the kind is {whole[0].kind}, pass --kind {whole[0].kind}"
-    elif not best.confirmed:
+        message += f"; if the kind is {whole[0]}, pass --kind {whole[0]}"
+    elif not cursors[best].confirmed:
         message += "; for another kind pass --kind, and for a table of M pass --q"
     raise FileError(message)
 
 
-def _attempt(kind: str, tokens: Tokens) -> _Reading:
-    try:
-        outcome = _READERS[kind](tokens)
-    except FileError as error:
-        outcome = error
-    return _Reading(kind, outcome, tokens.confirmed, tokens.position)
+def _before_remark(tokens: Tokens) -> int:
+    """How many words are left before the remark, which may begin with a year."""
+    for i in range(tokens.position, len(tokens.words)):
+        if np.isnan(tokens.values[i]) and not _NUMBER_LIKE.match(tokens.words[i]):
+            return i - tokens.position - (tokens.begins_line(i - 1) and not tokens.begins_line(i))
+    return tokens.remaining
 
 
-def _is_square_table(tokens: Tokens) -> bool:
-    width = len(tokens.text.lstrip().partition("\n")[0].split())
-    return width**2 == len(tokens.words)
+def _check_end(tokens: Tokens, first: int, length: int, hint: str = "") -> None:
+    """Refuse an end which shows that the problem was shifted by an entry, or has more parts.
+
+    Its vectors began at the word `first`, and the last of them has `length` entries.
+    """
+    end, extra = tokens.position, _before_remark(tokens)
+    if extra < 0:
+        tokens.reject("the last number begins a remark, so an entry above it seems to be missing")
+    tail = tokens.take(extra, "the rest").positions
+    is_aligned = all(map(tokens.begins_line, (first, end - length, end)))
+    final = end + extra - 1
+    if extra <= 1 and tokens.words[final] in ("0", "1") and (extra or tokens.begins_line(final)):
+        # Old versions add this flag. Lines tell nothing in a file whose header is not on its own.
+        is_sound = is_aligned or (not tokens.begins_line(1) and not tokens.begins_line(2))
+    else:
+        # Numbers that the last vector has pushed out, or more such vectors, would look like it.
+        widths = [extra, *np.unique(tokens.lines[tail], return_counts=True)[1]]
+        is_one_line = tokens.lines[end - max(length, 1)] == tokens.lines[end - 1]
+        is_sound = not extra or (is_aligned and is_one_line and length not in widths)
+    if not is_sound:
+        word = min(end, final)
+        tokens.fail(
+            word,
+            f"{quote(tokens.words[word])} seems to lie past the end of the problem: an entry above "
+            f"is stray or missing, or what follows needs a # before it{hint if extra else ''}",
+        )
+
+
+def _last_vectors(tokens: Tokens, hint: str = "", **lengths: int) -> list[Dense]:
+    first = tokens.position
+    vectors = [tokens.reals(length, name) for name, length in lengths.items()]
+    _check_end(tokens, first, len(vectors[-1]), hint)
+    return vectors
 
 
 def _contact(tokens: Tokens) -> Contact:
     dim, contacts = _contact_sizes(tokens)
-    n = dim * contacts
-    W = read_matrix(tokens, "W", n, n)
-    return Contact(W, tokens.reals(n, "q"), tokens.reals(contacts, "mu"), dim)
+    W = read_matrix(tokens, "W", dim * contacts, dim * contacts)
+    q, mu = _last_vectors(tokens, _ROLLING, q=dim * contacts, mu=contacts)
+    return Contact(W, q, mu, dim)
 
 
 def _global_contact(tokens: Tokens) -> GlobalContact:
@@ -77,32 +106,39 @@ def _global_contact(tokens: Tokens) -> GlobalContact:
     M = read_matrix(tokens, "M", None, None)
     freedoms, n = shape_of(M)[0], dim * contacts
     H = read_matrix(tokens, "H", freedoms, n)
-    f, w = tokens.reals(freedoms, "f"), tokens.reals(n, "w")
-    return GlobalContact(mirrored(M), H, f, w, tokens.reals(contacts, "mu"), dim)
+    f, w, mu = _last_vectors(tokens, _ROLLING, f=freedoms, w=n, mu=contacts)
+    return GlobalContact(mirrored(M), H, f, w, mu, dim)
 
 
 def _contact_sizes(tokens: Tokens) -> tuple[int, int]:
-    return tokens.integer("the dimension", 2, 3), tokens.integer("the number of contacts")
-
-
-def _affine(tokens: Tokens, n: int) -> tuple[Matrix, Dense]:
-    return read_matrix(tokens, "M", n, n), tokens.reals(n, "q")
+    dim = tokens.take(1, "the dimension")
+    dim.require(np.isin(dim.reals(), (2, 3, 5)), "2 or 3")  # 5 is rolling, to be refused by name
+    return int(dim.reals()[0]), tokens.integer("the number of contacts")
 
 
 def _lcp(tokens: Tokens) -> Complementarity:
+    """An LCP, or a relay: the same with lower and upper bounds after it."""
     n = tokens.integer("the number of variables", 1)
-    return Complementarity(*_affine(tokens, n), nonneg=n)
+    M = read_matrix(tokens, "M", n, n)
+    if _before_remark(tokens) != 3 * n:
+        return Complementarity(M, *_last_vectors(tokens, q=n), nonneg=n)
+    q, bounds = tokens.reals(n, "q"), tokens.take(2 * n, "the bounds")
+    lower, upper = (values := tokens.values[bounds.positions]).reshape(2, n)
+    bounds.require(~np.isnan(values), "a number")
+    bounds[n:].require(lower <= upper, "no less than the lower bound of a relay")
+    return Complementarity(M, q, lower=lower, upper=upper)
 
 
 def _soclcp(tokens: Tokens) -> Complementarity:
     n = tokens.integer("the number of variables", 1)
     cones = tokens.integer("the number of cones", 1, n)
-    M, q = _affine(tokens, n)
+    M, q = read_matrix(tokens, "M", n, n), tokens.reals(n, "q")
     edges = tokens.take(cones + 1, "the cone boundaries").boundaries(n)
     tokens.confirm()
     slopes = tokens.take(cones, "tau")
     tau = slopes.reals()
     slopes.require(tau >= 0, "a number of 0 or more")
+    _check_end(tokens, slopes.positions[0], cones)
     sizes = np.diff(edges)
     # Stretching the standard cone by tau across its axis gives the cone |z_T| <= tau z_N.
     stretch = np.where(np.isin(np.arange(n), edges), 1.0, np.repeat(tau, sizes))
@@ -112,11 +148,20 @@ def _soclcp(tokens: Tokens) -> Complementarity:
 
 def _mlcp(tokens: Tokens) -> Complementarity:
     in_blocks = tokens.integer("the first storage flag", 0, 1)
-    tokens.integer("the second storage flag", 1 - in_blocks, 1)
+    in_quarters = tokens.integer("the second storage flag", 1 - in_blocks, 1)
     free = tokens.integer("the number of free variables")
     pairs = tokens.integer("the number of complementary pairs", 0 if free else 1)
-    # Where both sections are present, the second repeats the first.
-    return (_mlcp_in_blocks if in_blocks else _mlcp_in_quarters)(tokens, free, pairs)
+    problem = (_mlcp_in_blocks if in_blocks else _mlcp_in_quarters)(tokens, free, pairs)
+    if not (in_blocks and in_quarters and tokens.remaining):
+        _check_end(tokens, tokens.position - problem.size, problem.size)
+        return problem
+    # The second section repeats the first. A solution may follow it.
+    start, again = tokens.position, _mlcp_in_quarters(tokens, free, pairs)
+    order = np.arange(again.size) if problem.basis is None else problem.basis.T.tocsr().indices
+    M = sp.csr_array(problem.M)[order][:, order].toarray()
+    if not all(map(_agree, (M, problem.q[order]), (again.M, again.q))):
+        tokens.fail(start, "the second section, from here on, differs from the first")
+    return problem
 
 
 def _mlcp_in_blocks(tokens: Tokens, free: int, pairs: int) -> Complementarity:
@@ -127,7 +172,7 @@ def _mlcp_in_blocks(tokens: Tokens, free: int, pairs: int) -> Complementarity:
     flags = tokens.take(len(edges) - 1, "the kinds of the blocks").integers(0, 1)
     if (flagged := flags @ np.diff(edges)) != pairs:
         tokens.reject(f"the blocks hold {flagged} complementary pairs, but the header has {pairs}")
-    M, q = _affine(tokens, n)
+    M, q = read_matrix(tokens, "M", n, n), tokens.reals(n, "q")
     order = np.argsort(np.repeat(flags, np.diff(edges)), kind="stable")
     in_order = np.array_equal(order, np.arange(n))
     basis = None if in_order else from_triplets(order, np.arange(n), np.ones(n), (n, n))

@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._errors import MAX_SIZE
-from ._matrices import Dense, Matrix, from_triplets, run_indices
+from ._matrices import Dense, Matrix, from_triplets, mirrored, run_indices
 from ._tokens import Tokens
 
-_TRIPLETS, _COMPRESSED_COLUMNS = 1, 2
+_TRIPLETS, _COMPRESSED_COLUMNS, _COMPRESSED_ROWS, _HALF_TRIPLETS = range(1, 5)
 _LONGEST_BANNER = 40  # words
 
 
@@ -15,17 +15,13 @@ def read_matrix(tokens: Tokens, name: str, rows: int | None, columns: int | None
     """Read a matrix of the given shape. Without one, it is square and of any size."""
     what = f"the matrix {name}"
     storage = tokens.integer(f"the storage of {what}", 0, 2)
-    rows = _read_size(tokens, f"the number of rows of {name}", rows)
-    columns = _read_size(tokens, f"the number of columns of {name}", columns, default=rows)
+    rows = tokens.integer(f"the number of rows of {name}", *(() if rows is None else (rows, rows)))
+    columns = rows if columns is None else columns
+    tokens.integer(f"the number of columns of {name}", columns, columns)
     if max(rows, columns) > MAX_SIZE:
         tokens.confirm()
         tokens.reject(f"{what} is {rows:,} by {columns:,}; the limit is {MAX_SIZE:,} a side")
     return (_dense, _sparse_block, _sparse)[storage](tokens, what, rows, columns)
-
-
-def _read_size(tokens: Tokens, what: str, size: int | None, default: int | None = None) -> int:
-    size = default if size is None else size
-    return tokens.integer(what) if size is None else tokens.integer(what, size, size)
 
 
 def _dense(tokens: Tokens, what: str, rows: int, columns: int) -> Dense:
@@ -70,7 +66,7 @@ def _sparse_block(tokens: Tokens, what: str, rows: int, columns: int) -> sp.csr_
 
 
 def _sparse(tokens: Tokens, what: str, rows: int, columns: int) -> sp.csr_array:
-    layout = tokens.integer(f"the sparse layout of {what}", _TRIPLETS, _COMPRESSED_COLUMNS)
+    layout = tokens.integer(f"the sparse layout of {what}", _TRIPLETS, _HALF_TRIPLETS)
     banner = tokens.take(1, f"the banner of {what}")
     banner.require(banner.words[0].endswith("Sparse"), "'CSparse Version ...'")
     tokens.confirm()
@@ -78,7 +74,9 @@ def _sparse(tokens: Tokens, what: str, rows: int, columns: int) -> sp.csr_array:
         tokens.reject(f"{banner.what} does not give `nnz:`")
     count = tokens.integer(f"the number of entries of {what}")
 
-    if layout == _TRIPLETS:
+    if layout == _COMPRESSED_ROWS:  # printed as the compressed columns of the transpose
+        rows, columns = columns, rows
+    if layout in (_TRIPLETS, _HALF_TRIPLETS):
         i, j, values = tokens.take(3 * count, what).columns("a row", "a column", "a value")
         j = j.integers(0, columns - 1)
     else:
@@ -95,4 +93,9 @@ def _sparse(tokens: Tokens, what: str, rows: int, columns: int) -> sp.csr_array:
         keys[:1].require(heads[:1] == 0, "'col'")
         entries = np.delete(np.arange(len(keys.words)), [heads, heads + 1, heads + 2])
         i, j, values = keys[entries], run_indices(lengths), values[entries]
-    return from_triplets(i.integers(0, rows - 1), j, values.reals(), (rows, columns))
+    matrix = from_triplets(i.integers(0, rows - 1), j, values.reals(), (rows, columns))
+    if layout != _HALF_TRIPLETS:
+        return sp.csr_array(matrix.T) if layout == _COMPRESSED_ROWS else matrix
+    if rows != columns or (whole := mirrored(matrix)) is matrix:
+        tokens.reject(f"{what} is in half triplets, so it must be one triangle of a square")
+    return sp.csr_array(whole)

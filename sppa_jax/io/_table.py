@@ -1,38 +1,44 @@
-"""Plain tables of numbers, as typed or as exported by a spreadsheet, NumPy, pandas or R."""
+"""Plain tables of numbers, as typed, displayed, or exported by a spreadsheet, NumPy, pandas or R.
+
+The shape that is needed confirms that titles and labels were no data.
+"""
 
 import csv
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ._errors import FileError, decoding
 from ._matrices import Dense
-from ._text import has_words, is_title, quote, to_numbers, without_comments
+from ._text import WORD, is_title, lines_of, quote, to_numbers
 
 _Row = tuple[int, list[str]]  # a line's number and its cells
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_OCTAVE_TYPE = re.compile(r"(?m)^[#%] name: .*\n[#%] type: (.*\S)")
+_OCTAVE_TABLES = re.compile(r"(global )?(float )?(matrix|scalar)|bool( matrix)?")
+_FACTOR = re.compile(r"(?:.*=)? *([^\s=]*\d) *\*|Common scale factor is (\S+)")
 
 
-def read(text: str) -> Dense:
-    lines = [
-        (number, line)
-        for number, line in enumerate(without_comments(text).split("\n"), 1)
-        if has_words(line)
-    ]
+def read(text: str, length: int | None = None) -> Dense:
+    """A square matrix, or a vector of the given length."""
+    for index, declared in enumerate(_OCTAVE_TYPE.finditer(text)):
+        if index or not _OCTAVE_TABLES.fullmatch(declared[1]):
+            line = 1 + text.count("\n", 0, declared.end())
+            cause = "a second variable" if index else f"Octave's type {quote(declared[1])}"
+            raise FileError(f"line {line}: {cause} cannot be read from text; use `save -v7`")
+    # NumPy prints brackets around a row, and MATLAB ends it with a semicolon.
+    lines = (line.lstrip(" [").rstrip(" \t],;") for line in lines_of(text))
+    lines = [(number, line) for number, line in enumerate(lines, 1) if WORD.search(line)]
     if not lines:
         raise FileError("the file has no line of numbers")
     delimiter = _delimiter([line for _, line in lines])
-    rows = _body([(number, _cells(line, delimiter)) for number, line in lines])
-    cells = _rectangle(rows)
-    values = to_numbers(_with_decimal_points(cells, rows))
-    if not np.isfinite(values).all():
-        row, column = map(int, np.argwhere(~np.isfinite(values))[0])
-        found = quote(cells[row, column]) if cells[row, column] else "an empty cell"
-        raise FileError(
-            f"line {rows[row][0]}, column {column + 1}: expected a finite number, found {found}"
-        )
-    return values
+    rows = _body([(number, _cells(line, delimiter)) for number, line in lines], delimiter, length)
+    values, titles = _values(rows), lines[: -len(rows)]
+    _check_shape(values.shape, length, titles)
+    for number, title in titles:
+        if factor := _FACTOR.fullmatch(title.strip()[:100]):  # of a MATLAB or Octave display
+            with np.errstate(over="ignore"):
+                values *= _values([(number, [factor[1] or factor[2]])])
+    return values if length is None else values.ravel()
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -42,42 +48,45 @@ def _delimiter(lines: list[str]) -> str | None:
         return ";"
     if re.fullmatch(r"[^\t ]+(\t[^\t ]+)+", line) and ",\t" not in line:
         return "\t"
-    if "," in line and not re.search(r"[^\s,]\s+[^\s,]", line):
-        return ","
-    return None
+    return "," if "," in line and not re.search(r"[^\s,]\s+[^\s,]", line) else None
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        return line.strip(" \t;").replace('"', "").split()
-    line = line.rstrip(" ;")  # MATLAB ends a row with a semicolon
+        return line.lstrip(" \t;").replace('"', "").split()
     with decoding("a row of the table"):
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
+    while len(cells) > 1 and not cells[-1]:
+        cells.pop()
+    return cells
 
 
-def _body(rows: list[_Row]) -> list[_Row]:
+def _body(rows: list[_Row], delimiter: str | None, length: int | None) -> list[_Row]:
     """Drop titles, the header, and the column of row labels that pandas and R write."""
-    for index, (_, cells) in enumerate(rows):
-        if index + 1 < len(rows) and _heads_labels(cells, rows[index + 1][1]):
-            return [(number, row[1:] or [""]) for number, row in rows[index + 1 :]]
-        if not is_title(" ".join(cells)):
+    for index, (_, header) in enumerate(rows):
+        height, width = len(rows) - index - 1, len(rows[-1][1])
+        # R leaves out the corner. Between commas, that could be a column with decimal commas.
+        if height and (len(header) == width or (len(header) == width - 1 and delimiter != ",")):
+            is_too_wide = (height, width - 1) in ((height, height), (length, 1))
+            if _heads_labels(header, rows[index + 1 :], is_too_wide):
+                return [(number, cells[1:] or [""]) for number, cells in rows[index + 1 :]]
+        if not is_title(" ".join(header)):
             return rows[index:]
-    raise FileError("the file has no line of numbers alone; remove any column of text")
+    return rows[-1:]  # for the message, which names a cell
 
 
-def _heads_labels(header: list[str], row: list[str]) -> bool:
-    """Whether a header has an empty corner above a label. Its names may be numbers: ",0,1,2"."""
+def _heads_labels(header: list[str], rows: list[_Row], is_too_wide: bool) -> bool:
     corner, *names = header
-    if corner or not row[0] or len(header) != len(row) or not all(names):
+    is_numbered = names == [str(i) for i in range(len(names))] and is_title(corner)  # ",0,1,2"
+    if not (all(names) and rows[0][1][0] and (is_numbered or is_title(" ".join(header)))):
         return False
-    return is_title(" ".join(names)) or names == [str(i) for i in range(len(names))]
+    if not corner or not is_too_wide:
+        return not corner
+    labels, counts = [cells[0] for _, cells in rows], [str(i) for i in range(len(rows) + 1)]
+    return labels in (counts[:-1], counts[1:]) or all(label[:1].isalpha() for label in labels)
 
 
-def _rectangle(rows: list[_Row]) -> NDArray[np.object_]:
-    """The cells, without the empty columns that a spreadsheet leaves around them."""
-    for _, cells in rows:
-        while len(cells) > 1 and not cells[-1]:
-            cells.pop()
+def _values(rows: list[_Row]) -> Dense:
     first_number, first = rows[0]
     for number, cells in rows:
         if len(cells) != len(first):
@@ -85,20 +94,28 @@ def _rectangle(rows: list[_Row]) -> NDArray[np.object_]:
                 f"line {number} has {len(cells)} entries, but line {first_number} has {len(first)}"
             )
     table = np.array([cells for _, cells in rows], dtype=object)
-    return table[:, np.argmax((table != "").any(axis=0)) :]
-
-
-def _with_decimal_points(cells: NDArray[np.object_], rows: list[_Row]) -> NDArray[np.object_]:
-    """Take a comma inside a cell for a decimal mark, unless it may separate thousands."""
-    with_comma = [
-        (number, c) for number, row in rows if "," in "".join(row) for c in row if "," in c
-    ]
-    if not with_comma:
-        return cells
-    if all(_THOUSANDS.fullmatch(cell) for _, cell in with_comma):
-        number, cell = with_comma[0]
+    table = table[:, np.argmax((table != "").any(axis=0)) :]  # a spreadsheet's empty margin
+    lines = np.repeat([number for number, _ in rows], table.shape[1])
+    values = to_numbers(table.ravel().tolist(), lines).reshape(table.shape)
+    for row, column in np.argwhere(~np.isfinite(values))[:1].tolist():
+        found = quote(table[row, column]) if table[row, column] else "an empty cell"
         raise FileError(
-            f"line {number}: the comma in {quote(cell)} may mark decimals or thousands; "
-            "save the table with decimal points and without separators of thousands"
+            f"line {rows[row][0]}, column {column + 1}: expected a finite number, found {found}"
         )
-    return np.frompyfunc(lambda cell: cell.replace(",", "."), 1, 1)(cells)
+    return values
+
+
+def _check_shape(shape: tuple[int, ...], length: int | None, titles: list[tuple[int, str]]) -> None:
+    rows, columns = shape
+    if rows == columns if length is None else shape in ((length, 1), (1, length)):
+        return
+    needed = "`M` must be square" if length is None else f"`q` must be a vector of {length} entries"
+    message = f"{needed}, but the table has the shape {shape}"
+    missing = (length or columns) - rows
+    if titles and missing > 0:
+        message += f"; line {titles[-1][0]}, {quote(titles[-1][1])}, was taken for a title"
+    if missing == -1 or (length and shape == (2, length)):
+        message += "; if it begins with the numbers of its columns, remove that line"
+    if columns == (rows if length is None else 1) + 1:
+        message += "; remove any column of row labels, and write decimals with a point"
+    raise FileError(message)

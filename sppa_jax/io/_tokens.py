@@ -1,17 +1,17 @@
-"""A cursor over the words of a text, for formats in which line breaks mean nothing.
-
-Words are taken and converted an array at a time. Line numbers are worked out only for an error.
-"""
+"""A cursor over the words of a text, for formats that are a stream of numbers and keywords."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import dropwhile
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._errors import FileError
-from ._text import quote, to_numbers
+from ._matrices import run_indices
+from ._text import is_title, lines_of, quote, to_numbers
 
 _LARGEST_EXACT_INTEGER = 2**53
 _LINE_OF_NUMBERS = re.compile(r"(?m)^[-+\d.,;:eEdD \t]+$")
@@ -21,15 +21,20 @@ _DECIMAL_COMMA = re.compile(r"(?<![^\s;:])([-+]?\d+),(\d+(?:[eEdD][-+]?\d+)?)(?!
 
 
 class Tokens:
-    """The words of a text, between white space, commas, semicolons or colons."""
+    """The words below a text's title, between white space, commas, semicolons or colons."""
 
-    def __init__(self, text: str) -> None:
-        if "," in text and _commas_mark_decimals(text):
-            text = _DECIMAL_COMMA.sub(r"\1.\2", text)
-        self.text = text.replace(",", " ").replace(";", " ").replace(":", " ")
-        self.words = np.array(self.text.split(), dtype=object)
-        if not len(self.words):
-            raise FileError("the file has no numbers")
+    def __init__(self, text: str, is_title: Callable[[str], bool] = is_title) -> None:
+        lines = lines_of(text)
+        body = "\n".join(dropwhile(is_title, lines))
+        if not body:
+            raise FileError("the file has no line of numbers")
+        if "," in body and _commas_mark_decimals(body):
+            body = _DECIMAL_COMMA.sub("\\1\0\\2", body)  # text holds no NUL
+        body = body.replace(",", " ").replace(";", " ").replace(":", " ").replace("\0", ",")
+        counts = [len(line.split()) for line in body.split("\n")]
+        self.words = np.array(words := body.split(), dtype=object)
+        self.lines = 1 + len(lines) - len(counts) + run_indices(np.array(counts))
+        self.values = to_numbers(words, self.lines)
         self.position = 0
         self.confirmed = 0
 
@@ -58,6 +63,9 @@ class Tokens:
     def reals(self, count: int, what: str) -> NDArray[np.float64]:
         return self.take(count, what).reals()
 
+    def begins_line(self, position: int) -> bool:
+        return position == len(self.words) or self.lines[position] != self.lines[position - 1]
+
     def confirm(self) -> None:
         """Note that the words so far have a structure too exact to be there by chance."""
         self.confirmed = self.position
@@ -67,9 +75,7 @@ class Tokens:
         self.fail(self.position - 1, message)
 
     def fail(self, position: int, message: str) -> NoReturn:
-        rest = self.text.split(maxsplit=position)[-1]
-        line = 1 + self.text.count("\n", 0, len(self.text) - len(rest))
-        raise FileError(f"line {line}: {message}")
+        raise FileError(f"line {self.lines[position]}: {message}")
 
 
 @dataclass(frozen=True)
@@ -102,12 +108,12 @@ class Span:
             self.tokens.fail(position, f"expected {expected} for {self.what}, found {found}")
 
     def reals(self) -> NDArray[np.float64]:
-        values = to_numbers(self.words)
+        values = self.tokens.values[self.positions]
         self.require(np.isfinite(values), "a finite number")
         return values
 
     def integers(self, low: int = 0, high: int = _LARGEST_EXACT_INTEGER) -> NDArray[np.int64]:
-        values = to_numbers(self.words)
+        values = self.tokens.values[self.positions]
         if low > high:
             expected = "no entry, since a size above is 0,"
         elif low == high:

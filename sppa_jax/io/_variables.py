@@ -1,12 +1,14 @@
-"""Problems stated as named arrays: M, q and a cone, or a quadratic program."""
+"""Problems stated as named arrays: M and q with a cone or bounds, or a quadratic program."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ._errors import FileError
+from ._errors import FileError, attempt
 from ._matrices import (
+    Dense,
+    Matrix,
     as_count,
     as_counts,
     as_dense,
@@ -16,56 +18,80 @@ from ._matrices import (
     check_shape,
     mirrored,
     shape_of,
+    square_size,
 )
 from ._problems import Complementarity, ConeProgram
 
 _CONE = ("soc", "free", "nonneg")
-_BOUNDS = {"lb", "ub", "lower", "upper"}
-NAMES = {"M", "q", *_CONE, "P", "r", "A", "l", "u"}
+_PAIRS = (("lb", "ub"), ("lower", "upper"), ("l", "u"))
+_BOUNDS = tuple(name for pair in _PAIRS for name in pair)
+NAMES = {"M", "q", *_CONE, *_BOUNDS, "P", "r", "A"}
+_REMEDIES = {
+    "M": "a problem needs `M`, `q` and `soc`",
+    "q": "add it, or pass its file with --q",
+    "soc": "add it, or `lb` and `ub`, or give the cone with --soc, --free or --nonneg",
+}
 
 # Infinity is written as 1e20, give or take the rounding of a later conversion.
 _INFINITY = 9e19
 
 
+def is_program(variables: dict[str, Any], kind: str | None) -> bool:
+    return kind == "conic" or ("M" not in variables and any(name in variables for name in "Plu"))
+
+
 def to_problem(variables: dict[str, Any], kind: str | None) -> Complementarity | ConeProgram:
-    is_program = "M" not in variables and variables.keys() & {"P", "l", "u"}
-    return (_program if is_program or kind == "conic" else _complementarity)(variables)
+    return _program(variables) if is_program(variables, kind) else _complementarity(variables, kind)
 
 
-def require(variables: dict[str, Any], name: str, remedy: str) -> Any:
+def require(variables: dict[str, Any], name: str) -> Matrix:
     if name not in variables:
         held = ", ".join(f"`{key}`" for key in list(variables)[:12]) or "nothing"
+        remedy = _REMEDIES.get(name, "a quadratic program needs `P`, `q`, `A`, `l` and `u`")
         raise FileError(f"`{name}` is missing (there is {held}); {remedy}")
-    return variables[name]
+    return as_real(variables[name], name)
 
 
-def _complementarity(variables: dict[str, Any]) -> Complementarity:
-    M = as_real(require(variables, "M", "a problem needs `M`, `q` and `soc`"), "M")
-    q = as_dense(require(variables, "q", "add it, or pass its file with --q"), "q")
-    if bounds := sorted(variables.keys() & _BOUNDS):
+def _complementarity(variables: dict[str, Any], kind: str | None) -> Complementarity:
+    size = square_size(M := require(variables, "M"))
+    q = _vectors(require(variables, "q"), "q", size)
+    # `l` and `u` are common names, so they count only as a pair of q's shape or of one member's.
+    short = [attempt(_vectors, variables[name], name, size) for name in "lu" if name in variables]
+    is_pair = sum(getattr(bound, "shape", None) in (q.shape, (size,)) for bound in short) == 2
+    names = tuple(name for name in _BOUNDS if name in variables and (is_pair or len(name) > 1))
+    if not names:
+        if not variables.keys() & _CONE:
+            require(variables, "soc")
+        soc = tuple(as_counts(variables.get("soc", np.zeros(0)), "soc").tolist())
+        free, nonneg = (as_count(variables.get(name, np.array(0)), name) for name in _CONE[1:])
+        return Complementarity(M, q, soc, free, nonneg)
+    if names not in _PAIRS or variables.keys() & _CONE:
         raise FileError(
-            f"`{bounds[0]}` looks like a bound, but a file can state only cones; "
-            "remove it, or solve in Python with Box(lower, upper)"
+            f"`{names[0]}` looks like a bound; give either cones or one pair of bounds (`lb` and "
+            "`ub`, `lower` and `upper`, or `l` and `u`), with ±inf for no bound"
         )
-    if not variables.keys() & _CONE:
-        require(variables, "soc", "add it, or give the cone with --soc, --free or --nonneg")
-    if q.ndim == 2 and q.shape[1] == 1 and shape_of(M)[-1:] != (1,):
-        q = q[:, 0]
-    none = np.array(0)
-    return Complementarity(
-        M,
-        q,
-        soc=tuple(as_counts(variables.get("soc", np.zeros(0)), "soc").tolist()),
-        free=as_count(variables.get("free", none), "free"),
-        nonneg=as_count(variables.get("nonneg", none), "nonneg"),
-    )
+    if is_pair and kind is None and getattr(variables.get("A"), "shape", None) == (size, size):
+        raise FileError("`l` and `u` may bound x or Ax; pass --kind box or --kind conic")
+    lower, upper = (_with_infinity(_vectors(variables[name], name, size)) for name in names)
+    return Complementarity(M, q, lower=lower, upper=upper)
+
+
+def _vectors(value: Any, name: str, size: int) -> Dense:
+    """A vector, which may be a column, or a batch of vectors."""
+    value = as_dense(value, name)
+    return value[:, 0] if value.shape[1:] == (1,) and size != 1 else value
+
+
+def _with_infinity(bound: Dense) -> Dense:
+    return np.where(np.abs(bound) >= _INFINITY, np.copysign(np.inf, bound), bound)
 
 
 def _program(variables: dict[str, Any]) -> ConeProgram:
     """Minimise ½xᵀPx + qᵀx + r with l ≤ Ax ≤ u."""
-    remedy = "a quadratic program needs `P`, `q`, `A`, `l` and `u`"
-    P, A = (as_real(require(variables, name, remedy), name) for name in "PA")
-    q, lower, upper = (as_vector(require(variables, name, remedy), name) for name in "qlu")
+    if "M" not in variables and (others := variables.keys() & {*_CONE, *_BOUNDS} - {"l", "u"}):
+        raise FileError(f"`{min(others)}` does not apply: a quadratic program has only l ≤ Ax ≤ u")
+    P, A = (require(variables, name) for name in "PA")
+    q, lower, upper = (as_vector(require(variables, name), name) for name in "qlu")
     r = as_vector(variables.get("r", np.zeros(1)), "r")
     n, m = len(q), len(lower)
     if m == 0 and 0 in shape_of(A):  # MATLAB's [] is 0 by 0
