@@ -139,6 +139,7 @@ def test_both_sections_of_an_mlcp_and_a_solution():
         octave("matrix", "# rows: 3", "# columns: 1", " -1500", " -3250", " 4750"),
         '"x"\n"1" -1500\n"2" -3250\n"3" 4750\n',  # R's write.table
         "node,q\n0,-1500\n1,-3250\n2,4750\n",  # pandas
+        "q\n-1500,0\n-3250\n4750,0\n",
         "[-1500. -3250.  4750.]\n",
         "[[-1500.]\n [-3250.]\n [ 4750.]]\n",
     ],
@@ -156,6 +157,7 @@ def test_vectors(q):
         (MARKET + "0.5\n1,250\n2\n", "line 4: the comma in '1,250'"),
         (octave("double_range", "# base, limit, increment", "1 3 1"), "line 3: .*'double_range'"),
         (octave("scalar", 1) + octave("matrix", 2, 3), "line 7: a second variable"),
+        (",q\n0,1\n1,\n2,3\n", "line 3, column 1: .* an empty cell"),
         ("q\n0,5\n1,5\n2,5\n", "write decimals with a point"),
         *[
             (f"{cell}\n2\n3\n", f"line 1, '{cell}', was taken for a title")

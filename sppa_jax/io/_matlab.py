@@ -111,10 +111,9 @@ def _variable(parts: list[tuple[int, memoryview]], order: str, wanted: set[str])
     shape = tuple(numbers(1).tolist())
     if array_class != _SPARSE_CLASS:
         return name, numbers(3).reshape(shape, order="F")
-    # MATLAB tags a logical matrix's entries as doubles, but gives each a byte. All are true.
-    is_logical = flags & _LOGICAL_FLAG and _DTYPES[parts[5][0]] == "f8"
-    values = np.ones(len(numbers(3))) if is_logical else numbers(5)
-    return name, _sparse(values, numbers(3), numbers(4), shape)
+    if flags & _LOGICAL_FLAG and len(parts[5][1]) <= len(numbers(3)):
+        parts[5] = 2, parts[5][1]  # MATLAB tags these entries as doubles, but gives each a byte
+    return name, _sparse(numbers(5), numbers(3), numbers(4), shape)
 
 
 def _from_hdf5(file: Any, name: str) -> Any:

@@ -77,7 +77,7 @@ def _check_end(tokens: Tokens, first: int, length: int, hint: str = "") -> None:
         # Numbers that the last vector has pushed out, or more such vectors, would look like it.
         widths = [extra, *np.unique(tokens.lines[tail], return_counts=True)[1]]
         is_one_line = tokens.lines[end - max(length, 1)] == tokens.lines[end - 1]
-        is_sound = not extra or (is_aligned and is_one_line and length not in widths)
+        is_sound = not extra or (extra > 1 and is_aligned and is_one_line and length not in widths)
     if not is_sound:
         word = min(end, final)
         tokens.fail(

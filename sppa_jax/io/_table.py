@@ -5,6 +5,7 @@ The shape that is needed confirms that titles and labels were no data.
 
 import csv
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def read(text: str, length: int | None = None) -> Dense:
             cause = "a second variable" if index else f"Octave's type {quote(declared[1])}"
             raise FileError(f"line {line}: {cause} cannot be read from text; use `save -v7`")
     # NumPy prints brackets around a row, and MATLAB ends it with a semicolon.
-    lines = (line.lstrip(" [").rstrip(" \t],;") for line in lines_of(text))
+    lines = (line.lstrip(" [").rstrip(" ];") for line in lines_of(text))
     lines = [(number, line) for number, line in enumerate(lines, 1) if WORD.search(line)]
     if not lines:
         raise FileError("the file has no line of numbers")
@@ -48,12 +49,13 @@ def _delimiter(lines: list[str]) -> str | None:
         return ";"
     if re.fullmatch(r"[^\t ]+(\t[^\t ]+)+", line) and ",\t" not in line:
         return "\t"
-    return "," if "," in line and not re.search(r"[^\s,]\s+[^\s,]", line) else None
+    has_commas = all("," in line or is_title(line) for line in lines) and "," in line
+    return "," if has_commas and not re.search(r"[^\s,]\s+[^\s,]", line) else None
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        return line.lstrip(" \t;").replace('"', "").split()
+        return line.strip(" \t;").replace('"', "").split()
     with decoding("a row of the table"):
         cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
     while len(cells) > 1 and not cells[-1]:
@@ -63,25 +65,22 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 def _body(rows: list[_Row], delimiter: str | None, length: int | None) -> list[_Row]:
     """Drop titles, the header, and the column of row labels that pandas and R write."""
-    for index, (_, header) in enumerate(rows):
-        height, width = len(rows) - index - 1, len(rows[-1][1])
+    for index, ((_, header), (_, row)) in enumerate(pairwise(rows)):
+        corner, *names = header
+        height, is_prose = len(rows) - index - 1, is_title(" ".join(header))
+        is_numbered = names == [str(i) for i in range(len(names))] and is_title(corner)  # ",0,1,2"
         # R leaves out the corner. Between commas, that could be a column with decimal commas.
-        if height and (len(header) == width or (len(header) == width - 1 and delimiter != ",")):
-            is_too_wide = (height, width - 1) in ((height, height), (length, 1))
-            if _heads_labels(header, rows[index + 1 :], is_too_wide):
-                return [(number, cells[1:] or [""]) for number, cells in rows[index + 1 :]]
-        if not is_title(" ".join(header)):
+        fits = len(row) - len(header) in (0, int(delimiter != ",")) and all(names) and row[0]
+        is_too_wide = len(row) - 1 == (1 if length else height) and length in (None, height)
+        is_header = fits and (is_prose or is_numbered)
+        if is_header and (not corner or (is_too_wide and _has_labels(rows[index + 1 :]))):
+            return [(number, cells[1:] or [""]) for number, cells in rows[index + 1 :]]
+        if not is_prose:
             return rows[index:]
-    return rows[-1:]  # for the message, which names a cell
+    return rows[-1:]
 
 
-def _heads_labels(header: list[str], rows: list[_Row], is_too_wide: bool) -> bool:
-    corner, *names = header
-    is_numbered = names == [str(i) for i in range(len(names))] and is_title(corner)  # ",0,1,2"
-    if not (all(names) and rows[0][1][0] and (is_numbered or is_title(" ".join(header)))):
-        return False
-    if not corner or not is_too_wide:
-        return not corner
+def _has_labels(rows: list[_Row]) -> bool:
     labels, counts = [cells[0] for _, cells in rows], [str(i) for i in range(len(rows) + 1)]
     return labels in (counts[:-1], counts[1:]) or all(label[:1].isalpha() for label in labels)
 

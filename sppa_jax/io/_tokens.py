@@ -15,7 +15,7 @@ from ._text import is_title, lines_of, quote, to_numbers
 
 _LARGEST_EXACT_INTEGER = 2**53
 _LINE_OF_NUMBERS = re.compile(r"(?m)^[-+\d.,;:eEdD \t]+$")
-_OTHER_SEPARATOR = re.compile(r"\d[ \t;:]+[-+.\d]")
+_OTHER_SEPARATOR = re.compile(r"\d[ \t;]+[-+.\d]")
 # A whole word such as -1,5e3, but not the row and the column in "1,5 : value".
 _DECIMAL_COMMA = re.compile(r"(?<![^\s;:])([-+]?\d+),(\d+(?:[eEdD][-+]?\d+)?)(?![^\s;]| *:)")
 
