@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from test_io_misreads import RELAY, SECTIONS
 from test_io_samples import (
     CBF,
     QP,
@@ -30,11 +31,13 @@ KINDS = ["contact", "global-contact", "lcp", "mlcp", "soclcp"]
 TWO_FILES = {"q": line(Q), "soc": [4]}
 TEXTS = {
     "siconos": ([siconos(kind, storage).encode() for kind in KINDS for storage in STORAGES], {}),
+    "siconos, the rest": ([RELAY.encode(), SECTIONS.encode()], {}),
     "cbf": ([CBF.encode()], {}),
     "matrix market": (
         [written(scipy.io.mmwrite, M) for A in (W, W + W.T) for M in (A, sp.coo_array(A))],
         TWO_FILES,
     ),
+    "display": ([f"M =\n1.0e+03 *\n{W}".encode()], TWO_FILES),
     "table": ([text("M", *map(line, W)).replace(" ", s).encode() for s in " ,;\t"], TWO_FILES),
 }
 BINARIES = {

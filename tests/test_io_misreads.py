@@ -28,6 +28,7 @@ from test_io_samples import (
 import sppa_jax as sj
 
 HEAD = "2\n0\n2\n2\n2 2\n"
+RELAY = HEAD + "1 0\n0 1\n-3 3\n-1 -1\n1 1\n"
 IDENTITY = "1 0 0\n0 1 0\n0 0 1\n"
 MARKET = "%%MatrixMarket matrix array real general\n3 1\n"
 MATRIX = text(*siconos_matrix(MASS, "dense"))
@@ -59,10 +60,14 @@ def octave(kind, *lines):
     return text("# Created by Octave 9.2.0", "# name: x", f"# type: {kind}", *lines)
 
 
-def test_relay():
-    problem = load(HEAD + "1 0\n0 1\n-3 3\n-1 -1\n1 1\n")
-    assert_holds(problem, kind="box", lower=[-1, -1], upper=[1, 1])
+@pytest.mark.slow
+def test_relay_is_solved():
+    problem = load(RELAY)
     np.testing.assert_allclose(problem.solve().x, [1, -1], atol=1e-7)
+
+
+def test_relay():
+    assert_holds(load(RELAY), kind="box", q=[-3, 3], lower=[-1, -1], upper=[1, 1])
 
 
 @pytest.mark.parametrize(
@@ -79,6 +84,7 @@ def test_relay():
         (HEAD + text(2, 1, 7, 1, 2, -5, -6), "line 12: '-6'"),
         (HEAD + "2 1\n1 2\n-5\n2009 edition, example 4\n", "line 9: .* begins a remark"),
         (HEAD + "1 0\n0 1\n-3 3\n-1 -1\n", "line 9: '-1'"),
+        (HEAD + "1 0\n0 1\n-3 3\n-1 -1 1 1\n0\n", "line 9: '-1'"),
         (HEAD + "1 0\n0 1\n-3 3\n–1 –1\n1 1\n", "line 9: expected a number for the bounds"),
         (HEAD + "1 0\n0 1\n-3 3\n-1 2\n1 1\n", "line 10: .* lower bound of a relay"),
         (TWO_CONTACTS.replace("-1 2 3", "-1 2") + "1\n", "line 15: '1' .* stray or missing"),
@@ -158,6 +164,7 @@ def test_vectors(q):
         (octave("double_range", "# base, limit, increment", "1 3 1"), "line 3: .*'double_range'"),
         (octave("scalar", 1) + octave("matrix", 2, 3), "line 7: a second variable"),
         (",q\n0,1\n1,\n2,3\n", "line 3, column 1: .* an empty cell"),
+        ("a,5\nb,6\nc,7\nd,8\n", "line 4, column 1: .* found 'd'"),
         ("q\n0,5\n1,5\n2,5\n", "write decimals with a point"),
         *[
             (f"{cell}\n2\n3\n", f"line 1, '{cell}', was taken for a title")
@@ -179,8 +186,9 @@ def test_refused_vector(q, message):
         text("id a b c d", *(f"x{i} {line(row)}" for i, row in enumerate(W))).replace(" ", ","),
         text("Stiffness of the frame", *map(line, W)),
         str(W),
+        text(";A title in column B;;", *map(line, W)).replace(".0 ", ";").replace("5 ", "5;"),
     ],
-    ids=["R", "named index", "text index", "title as wide as the table", "printed"],
+    ids=["R", "named index", "text index", "title as wide as the table", "printed", "margin"],
 )
 def test_matrices(content):
     assert_holds(load(content, line(Q), soc=[4]), M=W)

@@ -100,9 +100,9 @@ def table(rng):
 
 
 @pytest.mark.parametrize("draw", [siconos, cbf, matrix_market, table])
-def test_round_trip(draw, rounds=ROUNDS):
+def test_round_trip(draw):
     refused = 0
-    for seed in range(rounds):
+    for seed in range(ROUNDS):
         contents, options, expected = draw(rng := random.Random(seed))
         assert_holds(load(*contents, **options), **expected)
         try:
@@ -112,12 +112,12 @@ def test_round_trip(draw, rounds=ROUNDS):
             refused += 1
         else:
             assert_holds(problem, **expected)
-    assert refused < rounds / 4  # mostly lone columns with decimal commas, which look like two
+    assert refused < ROUNDS / 4  # mostly lone columns with decimal commas, which look like two
 
 
 @pytest.mark.parametrize("draw", [siconos, cbf, matrix_market, table])
-def test_an_entry_more_or_less(draw, rounds=ROUNDS):
-    for seed in range(rounds):
+def test_an_entry_more_or_less(draw):
+    for seed in range(ROUNDS):
         [content, *rest], options, _ = draw(rng := random.Random(seed))
         reals = [
             real

@@ -247,10 +247,10 @@ def test_kinds_that_begin_alike(rest, kind):
 
 
 def test_ambiguous_kind_names_the_flag():
-    content = text(3, 1, *siconos_matrix(MASS, "dense"), "0 3 3", "3", "3 1 0")
+    content = text(2, 2, *siconos_matrix(W, "dense"), "0 4 4 4", "4 0.5")
     with pytest.raises(ValueError, match=r"ends before the end of the matrix H.*--kind contact"):
         load(content)
-    assert_holds(load(content, kind="contact"), q=[0, 3, 3], friction=[3])
+    assert_holds(load(content, kind="contact"), q=[0, 4, 4, 4], friction=[4, 0.5])
 
 
 @pytest.mark.parametrize("storage", ["triplets", "rows", "columns"])

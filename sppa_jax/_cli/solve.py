@@ -9,11 +9,11 @@ from typing import Any
 
 import click
 import jax
-import numpy as np
 
 from .. import SolveWarning, io
 from ..io._errors import MAX_SIZE, printable
 from ..io._load import KINDS
+from ..io._matrices import shape_of
 from . import solve_output, solve_plot, solve_report
 from .options import SOLVERS
 from .output import complain, note
@@ -167,6 +167,5 @@ def _solve(file: Path, reading: dict[str, Any], options: dict[str, Any]) -> Resu
 
 
 def _members(problem: Any) -> int:
-    if not isinstance(problem, io.Complementarity):
-        return 1
-    return max(math.prod(np.shape(problem.M)[:-2]), math.prod(problem.q.shape[:-1]))
+    is_complementarity = isinstance(problem, io.Complementarity)
+    return math.prod(shape_of(problem.M)[:-2] or problem.q.shape[:-1]) if is_complementarity else 1

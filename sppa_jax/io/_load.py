@@ -46,18 +46,21 @@ def load(
         ValueError: The content is not a valid problem. The message names the file and the place.
         OSError: The file cannot be opened.
         ImportError: The file is HDF5, and the extra `hdf5` is not installed.
+
+    Warns:
+        UserWarning: A MAT-file's batch could lie along its first or its last axis.
     """
     if kind is not None and kind not in KINDS:
         raise ValueError(f"`kind` must be one of {', '.join(KINDS)}, not {kind!r}.")
     cone = {"soc": soc, "free": free, "nonneg": nonneg}
-    given = {name: np.asarray(value) for name, value in cone.items() if value is not None}
+    given: dict[str, Any] = {name: np.asarray(n) for name, n in cone.items() if n is not None}
     with within(path):
         found = _read(Path(path), kind, is_table=q is not None)
         is_whole = not isinstance(found, dict) or _variables.is_program(found, kind)
-        if is_whole and (flag := "q" if q else min(given, default=None)):
+        if is_whole and (flag := min(given, default=None) if q is None else "q"):
             raise FileError(f"the file holds a whole problem, so --{flag} does not apply")
-        size = square_size(_variables.require(found, "M")) if q else None
-    if q:
+        size = None if q is None else square_size(_variables.require(found, "M"))
+    if q is not None:
         with within(q):
             vector = _read(Path(q), None, is_table=True, length=size)
             given["q"] = _variables.require(vector if isinstance(vector, dict) else {}, "q")

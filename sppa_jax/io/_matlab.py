@@ -46,7 +46,7 @@ def read(content: bytes, wanted: set[str], size: int | None) -> dict[str, Any]:
         with decoding("the MAT-file"):
             found = dict(_tagged_variables(content, wanted))
     M, q = (getattr(found.get(name), "shape", ()) for name in "Mq")
-    n = size or (M[1] if M[1:] else None)
+    n = size or next(iter(M[1:]), None)
     # A row is a vector, and pages M(:,:,k) and columns q(:,k) are batches. Bounds follow q.
     for name in found.keys() - {"P", "A"}:
         value, member = found[name], (n, n) if name == "M" else (n,)

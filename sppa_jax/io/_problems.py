@@ -87,7 +87,7 @@ class Complementarity:
 
         Unless `solver` or `max_steps` is given, a small problem has `fallback=Homotopy()`.
         """
-        if np.ndim(self.lower) == 2:  # each member has its own bounds
+        if self.lower is not None and self.lower.ndim == 2:  # each member has its own bounds
             F_axes = Affine(0 if self.M.ndim == 3 else None, 0)
             options.setdefault("in_axes", (F_axes, 0, 0 if np.ndim(x0) == 2 else None, None))
         if self.M.ndim == 3 or self.q.ndim == 2:

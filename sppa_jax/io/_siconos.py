@@ -8,7 +8,6 @@ a global contact problem that is cut short can pass for a whole local one.
 import copy
 import re
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +21,7 @@ from ._tokens import Tokens
 
 _ROLLING = "; rolling friction and plasticity, with one more number a contact, are not supported"
 _NUMBER_LIKE = re.compile(r"\W*\d")
-_agree = partial(np.allclose, rtol=1e-5, atol=0)  # sparse storage keeps six digits
+_PRINTED_ACCURACY = 1e-5  # sparse storage keeps six digits
 
 
 def read(text: str, kind: str | None) -> Problem:
@@ -71,13 +70,14 @@ def _check_end(tokens: Tokens, first: int, length: int, hint: str = "") -> None:
     is_aligned = all(map(tokens.begins_line, (first, end - length, end)))
     final = end + extra - 1
     if extra <= 1 and tokens.words[final] in ("0", "1") and (extra or tokens.begins_line(final)):
-        # Old versions add this flag. Lines tell nothing in a file whose header is not on its own.
+        # Siconos once added such a flag. Lines tell nothing where even the header is run together.
         is_sound = is_aligned or (not tokens.begins_line(1) and not tokens.begins_line(2))
     else:
         # Numbers that the last vector has pushed out, or more such vectors, would look like it.
         widths = [extra, *np.unique(tokens.lines[tail], return_counts=True)[1]]
-        is_one_line = tokens.lines[end - max(length, 1)] == tokens.lines[end - 1]
-        is_sound = not extra or (extra > 1 and is_aligned and is_one_line and length not in widths)
+        is_unlike = 1 < extra < 2 * length and length not in widths
+        is_one_line = is_aligned and tokens.lines[end - max(length, 1)] == tokens.lines[end - 1]
+        is_sound = not extra or (is_unlike and is_one_line)
     if not is_sound:
         word = min(end, final)
         tokens.fail(
@@ -121,7 +121,7 @@ def _lcp(tokens: Tokens) -> Complementarity:
     n = tokens.integer("the number of variables", 1)
     M = read_matrix(tokens, "M", n, n)
     if _before_remark(tokens) != 3 * n:
-        return Complementarity(M, *_last_vectors(tokens, q=n), nonneg=n)
+        return Complementarity(M, _last_vectors(tokens, q=n)[0], nonneg=n)
     q, bounds = tokens.reals(n, "q"), tokens.take(2 * n, "the bounds")
     lower, upper = (values := tokens.values[bounds.positions]).reshape(2, n)
     bounds.require(~np.isnan(values), "a number")
@@ -158,8 +158,8 @@ def _mlcp(tokens: Tokens) -> Complementarity:
     # The second section repeats the first. A solution may follow it.
     start, again = tokens.position, _mlcp_in_quarters(tokens, free, pairs)
     order = np.arange(again.size) if problem.basis is None else problem.basis.T.tocsr().indices
-    M = sp.csr_array(problem.M)[order][:, order].toarray()
-    if not all(map(_agree, (M, problem.q[order]), (again.M, again.q))):
+    first = np.c_[sp.csr_array(problem.M)[order][:, order].toarray(), problem.q[order]]
+    if not np.allclose(first / 2, np.c_[again.M, again.q] / 2, _PRINTED_ACCURACY, atol=0):
         tokens.fail(start, "the second section, from here on, differs from the first")
     return problem
 

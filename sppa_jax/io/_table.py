@@ -67,15 +67,15 @@ def _body(rows: list[_Row], delimiter: str | None, length: int | None) -> list[_
     """Drop titles, the header, and the column of row labels that pandas and R write."""
     for index, ((_, header), (_, row)) in enumerate(pairwise(rows)):
         corner, *names = header
-        height, is_prose = len(rows) - index - 1, is_title(" ".join(header))
+        height = len(rows) - index - 1
         is_numbered = names == [str(i) for i in range(len(names))] and is_title(corner)  # ",0,1,2"
         # R leaves out the corner. Between commas, that could be a column with decimal commas.
-        fits = len(row) - len(header) in (0, int(delimiter != ",")) and all(names) and row[0]
+        fits = len(row) - len(header) in ((0, 1) if corner and delimiter != "," else (0,))
         is_too_wide = len(row) - 1 == (1 if length else height) and length in (None, height)
-        is_header = fits and (is_prose or is_numbered)
+        is_header = fits and all(names) and row[0] and (is_title(" ".join(names)) or is_numbered)
         if is_header and (not corner or (is_too_wide and _has_labels(rows[index + 1 :]))):
             return [(number, cells[1:] or [""]) for number, cells in rows[index + 1 :]]
-        if not is_prose:
+        if not is_title(" ".join(header)):
             return rows[index:]
     return rows[-1:]
 
@@ -97,7 +97,7 @@ def _values(rows: list[_Row]) -> Dense:
     lines = np.repeat([number for number, _ in rows], table.shape[1])
     values = to_numbers(table.ravel().tolist(), lines).reshape(table.shape)
     for row, column in np.argwhere(~np.isfinite(values))[:1].tolist():
-        found = quote(table[row, column]) if table[row, column] else "an empty cell"
+        found = quote(cell) if (cell := str(table[row, column])) else "an empty cell"
         raise FileError(
             f"line {rows[row][0]}, column {column + 1}: expected a finite number, found {found}"
         )
@@ -114,7 +114,7 @@ def _check_shape(shape: tuple[int, ...], length: int | None, titles: list[tuple[
     if titles and missing > 0:
         message += f"; line {titles[-1][0]}, {quote(titles[-1][1])}, was taken for a title"
     if missing == -1 or (length and shape == (2, length)):
-        message += "; if it begins with the numbers of its columns, remove that line"
+        message += "; if its first row is the numbers of its columns, remove that"
     if columns == (rows if length is None else 1) + 1:
         message += "; remove any column of row labels, and write decimals with a point"
     raise FileError(message)
