@@ -61,7 +61,8 @@ _MESSAGES = {
     ),
     Status.NONCONVEX: (
         "P is not positive semidefinite, so a stationary point need not be a minimum. "
-        "Check the sign of the objective, or add a multiple of the identity to P."
+        "Check the sign of the objective, or add a multiple of the identity to P. In a CVXPY "
+        "layer, a parameter may lack its declared sign."
     ),
 }
 

@@ -72,12 +72,13 @@ def test_float64_values_and_stats(use_quad_obj):
 
 
 def test_warm_start():
-    (problem, x, q), solver = projection(), sj.cvxpy.Solver()
-    problem.solve(solver=solver)
+    """Each call has a new solver, which must count as the same."""
+    problem, x, q = projection()
+    problem.solve(solver=sj.cvxpy.Solver())
     q.value = np.array([-1.001, 3.0, 4.0])
     steps = []
     for warm_start in (True, False):
-        problem.solve(solver=solver, warm_start=warm_start)
+        problem.solve(solver=sj.cvxpy.Solver(), warm_start=warm_start)
         close(x.value, 1.9995 * np.array([1, 0.6, 0.8]), 1e-9)
         steps.append(problem.solver_stats.num_iters)
     assert steps[0] < steps[1]
@@ -116,6 +117,64 @@ def test_a_ray_without_a_feasible_point_is_infeasible():
         assert problem.status == status
 
 
+def test_lopsided_cones():
+    x, y = cp.Variable(), cp.Variable()
+    cases = [(cp.Maximize(cp.sqrt(x)), [x <= b], b**0.5) for b in (1e-12, 2.5e7, 1e10)]
+    cases += [(cp.Minimize(x**p), [x >= b], b**p) for p, b in ((4, 1e3), (4, 1e4), (8, 30.0))]
+    cases += [(cp.Minimize(y), [x**2 <= y, x >= 1e7], 1e14)]
+    cases += [(cp.Minimize(cp.inv_pos(x)), [x <= 1e6], 1e-6)]
+    for objective, rows, value in cases:
+        problem = cp.Problem(objective, rows)
+        close(problem.solve(solver=sj.cvxpy.Solver()) / value, 1, 1e-7)
+        assert problem.status == cp.OPTIMAL
+    problem = cp.Problem(cp.Minimize(x**4), [x >= 1e3])
+    problem.solve(solver=sj.cvxpy.Solver())
+    close(problem.constraints[0].dual_value, 4e9, 1e-6)
+    assert cp.Problem(cp.Minimize(x), [x**2 <= -1e-3]).solve(sj.cvxpy.Solver()) == np.inf
+
+
+def test_nearly_dependent_rows():
+    """An inequality is −1/3 of an equation to 8 digits, and both are active."""
+    rows = np.array([[0.6, -1.3, 0.2], [-0.2, 0.43333333, -0.06666667]])
+    b, c, x = np.array([0.9, -0.30001]), np.array([4.0, 7, -5]), cp.Variable(3)
+    best = np.linalg.lstsq(rows, b + rows @ c)[0] - c
+    objective = cp.Minimize(cp.sum_squares(x) / 2 + c @ x)
+    problem = cp.Problem(objective, [rows[0] @ x == b[0], rows[1] @ x <= b[1]])
+    close(problem.solve(solver=sj.cvxpy.Solver()), best @ best / 2 + c @ best, 1e-3)
+    assert problem.status == cp.OPTIMAL
+
+    y = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(y)), [y[0] == 1, 2 * y[0] + y[1] / 2**20 == 4])
+    problem.solve(solver=sj.cvxpy.Solver())
+    close(y.value / np.array([1, 2**21]), 1, 1e-6)
+
+
+def test_convexity_has_cvxpys_tolerance():
+    x, Q = cp.Variable(3), np.array([[1, 1, 0], [1, 1, 0], [0, 0, -1e-12]])
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, Q)), [x >= 1, x <= 2])
+    close(problem.solve(solver=sj.cvxpy.Solver()), 4, 1e-9)
+    lie = cp.Minimize(cp.quad_form(x, cp.psd_wrap(np.diag([1, 1, -1e-3]))))
+    with pytest.raises(ValueError, match="not convex"):
+        cp.Problem(lie, [cp.abs(x) <= 1]).solve(solver=sj.cvxpy.Solver())
+
+
+def test_an_infimum_that_is_not_attained_is_inaccurate():
+    y = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.inv_pos(y)), [y >= 1])
+    with pytest.warns(UserWarning, match="inaccurate"):
+        assert 0 < problem.solve(solver=sj.cvxpy.Solver()) < 1e-4
+    assert problem.status == cp.OPTIMAL_INACCURATE
+
+
+@pytest.mark.filterwarnings("ignore:Solver failed", "ignore:Solution may be inaccurate")
+def test_bisection_takes_only_a_feasible_point_for_one():
+    x, y = cp.Variable(), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Minimize(-cp.sqrt(x) / y), [1 + x <= y])
+    close(problem.solve(qcp=True, solver=sj.cvxpy.Solver()), -0.5, 1e-5)
+    with pytest.raises(cp.SolverError):
+        cp.Problem(cp.Minimize(0), [x >= 1, x <= 0]).solve(sj.cvxpy.Solver(max_steps=1))
+
+
 def test_refusals():
     with pytest.raises(TypeError, match=r"options tol, .*but got eps"):
         sj.cvxpy.Solver(eps=1e-3)
@@ -128,6 +187,7 @@ def test_refusals():
 
 def test_a_missing_cvxpy_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
-    monkeypatch.delitem(sys.modules, "sppa_jax.cvxpy", raising=False)
+    for name in [name for name in sys.modules if name.startswith("sppa_jax.cvxpy")]:
+        monkeypatch.delitem(sys.modules, name)
     with pytest.raises(ImportError, match=r"sppa-jax\[cvxpy\]"):
         importlib.import_module("sppa_jax.cvxpy")

@@ -78,8 +78,9 @@ def test_copies_and_exports(ball):
         assert eqx.tree_equal(other, ball)
         close(other(Y[0], 2.0)[0], [1.2, 0, 1.6], 1e-12)
     assert not jax.tree.leaves(ball)
-    exported = jax.export.export(jax.jit(lambda y: ball(y, 2.0)))(Y[0])
-    close(exported.call(Y[0])[0], [1.2, 0, 1.6], 1e-12)
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3"), float)
+    data = jax.export.export(jax.jit(lambda y: ball.solve(y, 2.0)))(batch).serialize()
+    close(jax.export.deserialize(data).call(Y).objective, [9, 0, 1, 9], 1e-12)
 
 
 def structured():

@@ -16,7 +16,7 @@ from .._checks import check_flag, check_options, read
 from .._compat import bcoo_of_any_arrays
 from .._constant import Constant
 from .._maps import matvec
-from .._solution import Result, describe, report
+from .._solution import Result, describe, exportable, report
 from ..conic import ConicSolution
 from ..conic._convexity import is_convex, symmetric_part
 from ..conic._inputs import Program
@@ -28,6 +28,7 @@ from ._model import Data, Matrix, Model, Parameter, Reading, translate
 _SIGN_TOLERANCE = 1e-10  # as in CVXPY's check of a parameter's value
 
 
+@exportable
 class LayerSolution(Result):
     """The result of `Layer.solve`. For a batch, every array has a leading axis.
 
@@ -156,15 +157,14 @@ def _solve_members(
     solve: Any, layer: Layer, values: list[Array], start: Array | None, options: dict[str, Any]
 ) -> LayerSolution | None:
     model: Model = layer.model.value
-    given = {own.name: (v, own.shape) for own, v in zip(model.parameters, values, strict=True)}
-    axes = [
-        0 if v.shape != own.shape else None for own, v in zip(model.parameters, values, strict=True)
-    ]
-    start_axis = 0 if start is not None and start.ndim == 2 else None
-    sizes = {name: v.shape[0] for name, (v, shape) in given.items() if v.shape != shape}
-    sizes |= {"x0": start.shape[0]} if start is not None and start_axis == 0 else {}
+    shapes = {f"{own.name} (value {i})": own.shape for i, own in enumerate(model.parameters)}
+    shapes["x0"], sizes = (model.cone.size,), {}
+    for (name, shape), value in zip(shapes.items(), [*values, start], strict=True):
+        if value is not None and value.shape != shape:
+            sizes[name] = value.shape[0]
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The batches must have one size, but have {sizes}.")
+    *axes, start_axis = (0 if name in sizes else None for name in shapes)
     one = functools.partial(_solve_member, solve, model, layer.position.value, options)
     return (jax.vmap(one, (axes, start_axis)) if sizes else one)(values, start)
 
@@ -187,17 +187,11 @@ def _solve_member(
     if (found := run(solve, program, model.cone, position, convex, options | {"x0": x0})) is None:
         return None
 
-    def recover(readings: Any, v: Array) -> Any:
-        is_leaf = lambda part: isinstance(part, Reading)  # noqa: E731
-        return jax.tree.map(
-            lambda r: r.weights.astype(dtype) * v[r.index], readings, is_leaf=is_leaf
-        )
-
     offset = evaluate(model.offset)[0]
     offset = jnp.where(found.success, offset, jax.lax.stop_gradient(offset))
     return LayerSolution(
-        x=recover(model.variables, found.x),
-        duals=recover(model.duals, found.z),
+        x=_recover(model.variables, found.x),
+        duals=_recover(model.duals, found.z),
         objective=model.sign * (found.objective + offset),
         status=found.status,
         success=found.success,
@@ -234,3 +228,10 @@ def _is_convex(stated: Matrix | None, P: Any) -> Flag:
     if np.array_equal(*stated.indices.T):
         return ~jnp.any(P.data < -_SIGN_TOLERANCE)
     return is_convex(symmetric_part(P))
+
+
+def _recover(readings: Any, v: Array) -> Any:
+    def pick(own: Reading) -> Array:
+        return own.weights.astype(v.dtype) * v[own.index]
+
+    return jax.tree.map(pick, readings, is_leaf=lambda part: isinstance(part, Reading))
