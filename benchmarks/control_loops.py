@@ -17,7 +17,7 @@ import sppa_jax as sj
 
 
 class Loop(NamedTuple):
-    """A stage's variables are its input and then the next state. The dynamics are the first rows."""
+    """A stage holds its input and then the next state. The dynamics are the first rows."""
 
     P: Any
     c: np.ndarray

@@ -30,7 +30,7 @@ def front_jit(fn: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         arrays = [leaf for leaf in jax.tree.leaves(args) if eqx.is_array(leaf)]
-        tiny = sum(array.size for array in arrays) <= _TINY and is_eager(arrays)
+        tiny = is_eager(arrays) and sum(array.size for array in arrays) <= _TINY
         return (quick if tiny and jax.default_backend() == "cpu" else usual)(*args, **kwargs)
 
     return call

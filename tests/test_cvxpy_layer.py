@@ -90,7 +90,7 @@ def structured():
     weight, D = cp.Parameter(nonneg=True), cp.Parameter((2, 2), diag=True)
     cost = cp.quad_form(X[0], Q) + weight * cp.sum_squares(X) + cp.sum_squares(S - D - X[:, :2])
     rows = [
-        X <= B + 1,
+        X <= B + 3,
         cp.sum(cp.multiply(B, X)) == -1,
         cp.SOC(2 + d, X, axis=1),
         S[0, 1] >= d[0] + 1,

@@ -6,9 +6,11 @@ import families
 import jax
 import jax.numpy as jnp
 import numpy as np
+import programs
 import pytest
 import scaled_families as scaled
 from jax import jit, vmap
+from jax.experimental.sparse import BCOO
 from tools import close, project
 
 import sppa_jax as sj
@@ -17,7 +19,11 @@ from sppa_jax._core.tolerances import rounding
 from sppa_jax._kernels import calls, library
 from sppa_jax._linear import System
 from sppa_jax._linear.dense import Dense
-from sppa_jax._solve import by_kernel, prepare
+from sppa_jax._solve import _kernel_alone, by_kernel, prepare
+from sppa_jax.conic._inputs import Program
+from sppa_jax.conic._ordering import elimination_order
+from sppa_jax.conic._saddle import SparseSaddle
+from sppa_jax.conic._solve import run
 
 
 @pytest.fixture(autouse=True)
@@ -196,3 +202,71 @@ def test_extreme_and_broken_members_are_left_alone_and_touch_no_other(psd, dtype
         kept = each.success[odd]
         close((each.x[odd] * (powers[0] / powers[1])[:, None])[kept], x[odd][kept], TOL[dtype])
     assert found.success[odd].any()
+
+
+PROGRAM_CONE = sj.Cone(programs.CONES["soc"], free=programs.N + 3, nonneg=6)
+
+
+def sparse(matrix):
+    """Every entry twice at half its value, and one out of range."""
+    indices = np.indices(matrix.shape).reshape(2, -1).T
+    values = jnp.append(jnp.tile(matrix.ravel() / 2, 2), jnp.ones(1, matrix.dtype))
+    return BCOO((values, np.r_[indices, indices, [matrix.shape]]), shape=matrix.shape)
+
+
+def as_sparse(p):
+    return Program(sparse(p.P), p.c, sparse(p.A), p.b)
+
+
+@functools.cache
+def program_order():
+    return elimination_order(as_sparse(programs.solvable(0)[0]), PROGRAM_CONE)
+
+
+def stacked(drawn, dtype):
+    return programs.Program(*(np.stack(parts).astype(dtype) for parts in zip(*drawn, strict=True)))
+
+
+@pytest.mark.parametrize(("dtype", "count", "dense"), [("f8", 83, 0), ("f4", 83, 1), ("f8", 1, 1)])
+def test_programs_are_solved_and_those_without_a_solution_left(dtype, count, dense):
+    def alone(p):
+        stated = (Program(*p), PROGRAM_CONE, None) if dense else (as_sparse(p), PROGRAM_CONE, order)
+        return run(_kernel_alone, *stated, True, {})
+
+    order, solve = program_order(), jit(vmap(alone))
+    drawn = [programs.solvable(k, k % 9, k % 4 == 3 and dtype == "f8")[0] for k in range(count)]
+    data = stacked(drawn, dtype)
+    found = solve(data)
+    assert found.success.mean() > 0.95
+    for k in np.flatnonzero(found.success):
+        x, z = (np.asarray(part, float)[k] for part in (found.x, found.z))
+        programs.check_optimal(drawn[k], x, z, TOL[dtype] / 10)
+
+    for k in range(0, count, 2):
+        drawn[k] = (programs.infeasible if k % 4 else programs.unbounded)(k, k % 5)
+    spoilt = stacked(drawn, dtype)
+    spoilt.A[::6, 2, 1], spoilt.c[::10] = np.nan, np.inf
+    mixed = solve(spoilt)
+    assert not mixed.success[::2].any()
+    np.testing.assert_array_equal(mixed.x[1::2], found.x[1::2])
+
+
+@pytest.mark.parametrize(("count", "transposed"), [(11, False), (1, True)])
+def test_a_programs_newton_system_for_several_columns(count, transposed):
+    rng, geometry, order = np.random.default_rng(0), PROGRAM_CONE._geometry("f8"), program_order()
+    data = stacked([programs.solvable(k)[0] for k in range(count)], "f8")
+    z, b = rng.normal(size=(count, 25)), rng.normal(size=(count, 3, 25))
+    unit = (2.0 ** rng.integers(-2, 2, geometry.blocks.count))[geometry.blocks.owner]
+
+    def solve(p, z, b):
+        F = SparseSaddle(sparse(p.P), sparse(p.A), z, order)
+        D, E = geometry.derivative(z, 0 * z, jnp.asarray(0.3))
+        parts, sizes = jnp.concatenate([E.packed(), D.packed(), unit]), geometry.blocks.sizes
+        found = vmap(lambda b: calls.saddle(F._entries, parts, b, sizes, 3e-8, transposed))(b)
+        return *found, E.dense(), D.dense()
+
+    x, growth, E, D = map(np.asarray, jit(vmap(solve))(data, z, b))
+    J = np.block([[data.P, data.A.mT], [-data.A, np.zeros((count, 17, 17))]])
+    matrix = E + D @ (J * np.outer(unit, unit))
+    close(x, np.linalg.solve(matrix.mT if transposed else matrix, b.mT).mT, 1e-10)
+    close(growth, np.abs(x).sum(axis=2) / np.abs(b).sum(axis=2), 1e-10)

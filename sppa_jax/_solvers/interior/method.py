@@ -26,6 +26,7 @@ from .start import cold_point, warm_point
 
 _EASY_STEPS = 40  # after so many, speed gives way to the most reliable factorisation
 _STIFF = 100  # a quick factorisation shifts by √eps, which rows must outweigh by this factor
+_SETBACK = 4  # the factor by which one polishing step may raise the residual, late on the path
 CONVERGING = 0.5  # the factor by which each polishing step must cut the residual
 PATIENCE = 15  # steps without progress before an iterate that is not good enough is given up
 _SLOW = 4  # steps without progress after which the path counts as stagnant
@@ -173,6 +174,8 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     arrived = on_path & ((error <= state.threshold) | exhausted) & ~state.feasibility_only
     path_exhausted = state.path_exhausted | (on_path & (exhausted | (error <= goal)))
     patient = path_exhausted & ~good & ~exhausted & jnp.isfinite(residual)
+    # Near a kink the first step may only find the active set, at a slightly larger residual.
+    patient |= (idle == 1) & (residual < _SETBACK * state.residual) & (best.error < POLISH**2)
     polishing = (arrived | (~on_path & (converged | patient))) & ~state.feasibility_only
     # The Jacobian of a nonlinear F was taken off the path, so the way back takes a turn.
     following = ~polishing & ~path_exhausted & (on_path | problem.F.affine)
