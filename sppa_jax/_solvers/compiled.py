@@ -141,7 +141,7 @@ def _settings(like: Any) -> dict[str, float]:
 def _polish_settings(like: Array) -> dict[str, float]:
     """The kernel computes in float64, but cannot undo the rounding of float32 data."""
     double, own = _settings(np.broadcast_to(0.0, like.shape)), _settings(like)
-    rounded = {name: own[name] for name in ("epsilon", "kink", "least_shift")}
+    rounded = {name: own[name] for name in ("epsilon", "visible", "kink", "least_shift")}
     rounded["rounding"] = max(double["rounding"], epsilon(like))
     rounded["review"] = max(double["review"], 8 * epsilon(like))
     return double | rounded | {"gain": method.CONVERGING, "patience": 1}

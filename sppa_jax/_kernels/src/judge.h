@@ -212,7 +212,7 @@ class Judge {
   // Whether each block's error and rounding are small beside the data that reach it: its own, or
   // its terms in the variables that such blocks determine.
   Mask<V> is_sound(V error, Mask<V> wanted) {
-    const V doubt = kMargin * (error + kEps<V>) / T(s_.visible);
+    const V doubt = kMargin * (error + std::max(kEps<V>, T(s_.epsilon / 10))) / T(s_.visible);
     // A block that is held, or whose terms are below their floor, has nothing to hide.
     auto is_exempt = [&](Block b) {
       return is_held(b) | (2 * raised_[b.index] > norm1<V>(terms_, b));

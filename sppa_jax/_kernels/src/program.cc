@@ -138,7 +138,9 @@ class SolveProgram {
     const T floor = T(given_.path.floor);
     const V ratio = T(given_.path.gap) / (judge_.accepted + 4 * kEps<V>);
     const V objective = abs(parts[0]) + abs(parts[1]) + floor * floor * bound * p_.largest_data;
-    return (worst <= ratio) & (gap <= ratio * objective);
+    // Rounding the result to float32 opens a gap too.
+    const T rounded = T(given_.path.gap / given_.settings.epsilon);
+    return (worst <= ratio) & (gap <= min(ratio, splat<V>(rounded)) * objective);
   }
 };
 
