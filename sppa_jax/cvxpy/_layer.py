@@ -232,6 +232,6 @@ def _is_convex(stated: Matrix | None, P: Any) -> Flag:
 
 def _recover(readings: Any, v: Array) -> Any:
     def pick(own: Reading) -> Array:
-        return own.weights.astype(v.dtype) * v[own.index]
+        return v[own.places] * own.weights.astype(v.dtype)
 
     return jax.tree.map(pick, readings, is_leaf=lambda part: isinstance(part, Reading))

@@ -49,9 +49,9 @@ class Matrix(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """The array `weights` * v[`index`]."""
+    """The array `weights` * v[`places`]."""
 
-    index: np.ndarray
+    places: np.ndarray
     weights: np.ndarray
 
 
@@ -91,7 +91,7 @@ def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
 
     def as_matrix(tensor: Any, height: int, sign: int) -> Matrix:
         """The first n columns of a matrix that the rows of `tensor` hold in Fortran's order."""
-        coo = sp.coo_array(tensor)
+        coo: Any = sp.coo_array(tensor)
         kept = (coo.row < height * n) & (coo.data != 0)
         places, rows = np.unique(coo.row[kept], return_inverse=True)
         entries = sign * coo.data[kept], (rows, coo.col[kept])
@@ -99,7 +99,7 @@ def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
         return Matrix(as_data(sp.coo_array(entries, (len(places), coo.shape[1]))), indices)
 
     cost = as_data(program.q)
-    rows = sp.coo_array(program.A if m else (0, program.q.shape[1]))
+    rows: Any = sp.coo_array(program.A if m else (0, program.q.shape[1]))
     last = rows.row >= m * n
     b = sp.coo_array(
         (rows.data[last], (rows.row[last] - m * n, rows.col[last])), (m, rows.shape[1])

@@ -106,7 +106,7 @@ def _rescaling(form: StandardForm, failed: ConicSolution) -> tuple[Any, np.ndarr
     units = np.exp2(np.rint(np.log2(np.maximum(np.abs(failed.x) * (not ray), 1))))
     if max(units.max(initial=1), beta.max(initial=1), 1 / beta.min(initial=1)) < _POOR:
         return None
-    boost = sp.eye_array(len(form.b), format="lil")
+    boost: Any = sp.eye_array(len(form.b), format="lil")
     boost[heads, heads] = boost[heads + 1, heads + 1] = (1 / beta + beta) / 2
     boost[heads, heads + 1] = boost[heads + 1, heads] = (1 / beta - beta) / 2
     return boost.tocsr(), units
