@@ -69,7 +69,7 @@ def main():
     sides = parser.parse_args().sides
     titles = "Unknowns", "Status", "Steps", "Residual", "Gradient error", "Compile (s)", "Total (s)"
     heading("Model", *titles, "Peak (GB)", "A step (ms)", "QDLDL alone (ms)")
-    if "SPPA_JAX_DATA" in os.environ:
+    if "SPPA_JAX_DATA" in os.environ and Path(os.environ["SPPA_JAX_DATA"], "traffic").is_dir():
         row("Sioux Falls", *in_fresh_process(solve, sioux_falls, "volume"), "")
     row("Oscillators", *in_fresh_process(solve, equilibria.oscillators, "p"), "")
     for side in sides:

@@ -12,6 +12,8 @@ from ._solution import Solution, SolveWarning, Status
 from ._solve import solve
 from ._solvers import SNFB, SPPA, Homotopy, InteriorPoint, ReSNA, ShiftedSPPA
 
+__version__ = "0.1.0"
+
 __all__ = [
     "SNFB",
     "SPPA",

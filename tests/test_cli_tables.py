@@ -1,13 +1,16 @@
-"""`sppa-jax tables`, on Table 2, whose rows share one program for each solver."""
+"""`sppa-jax tables`, on Table 2, whose rows share their programs, and on single problems."""
 
 import json
 import re
 
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from sppa_jax._cli import main, tables_run
+import sppa_jax as sj
+from sppa_jax._cli import main, tables_profile, tables_run
 from sppa_jax._cli.tables_printed import table
 
 pytestmark = pytest.mark.slow
@@ -51,6 +54,59 @@ def test_full_size_is_the_papers():
     assert {(draw.keywords["n"], draw.keywords["rank"]) for draw in last.draws} == {(2000, 2000)}
 
 
-@pytest.mark.parametrize("arguments", [["6"], ["two"], ["2", "--draws", "0"]])
-def test_bad_arguments_exit_2(arguments):
-    assert tables(*arguments).exit_code == 2
+class Widened(eqx.Module):
+    factor: jax.Array
+
+    def __call__(self, mu, t):
+        return sj.smoothing.softplus(self.factor * mu, t)
+
+
+SAME = Widened(np.array(1.0))
+NEVER_INSIDE = sj.SPPA(alpha0=1.0, c1=1.001)
+
+
+def mirrored(mu, t):
+    return sj.smoothing.softplus(mu, -t)
+
+
+def test_a_readers_own_choices(tmp_path):
+    arguments = f"--problem soclcp1 --solver sppa --solver {__name__}:NEVER_INSIDE --sigma 1 "
+    arguments += f"--sigma 0.5 --smoothing {__name__}:SAME --json --profile"
+    result = tables(*arguments.split(), str(tmp_path / "profile.svg"))
+    report = json.loads(result.stdout)
+    assert result.exit_code == 1 and (report["solved"], report["count"]) == (8, 12)
+    assert {record["problem"] for record in report["results"]} == {"SOCLCP1"}
+    whole, half = ([r for r in report["results"] if r.get("sigma") == s] for s in (1, 0.5))
+    assert [r["steps"] for r in whole] == [r["printed"] for r in whole] == [9, 11, 10, 11]
+    assert all(r["solved"] and r["steps"] > 11 for r in half) and len(half) == 4
+    drawing = (tmp_path / "profile.svg").read_text("utf-8")
+    assert "SPPA sigma=0.5" in drawing and "share of 4 runs" in drawing
+
+
+def test_a_profile_compares_with_the_best_success():
+    costs = np.array([[2, np.inf, 6, np.inf], [8, 5, 6, np.inf]])
+    assert tables_profile.ratios(costs).tolist() == [[1, np.inf, 1, np.inf], [4, 1, 1, np.inf]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("6", "1<=x<=5"),
+        ("two", "not a valid integer"),
+        ("2 --draws 0", "--draws"),
+        ("--problem SOCLCP9", "(?i)SOCLCP5"),
+        ("3 --problem SOCLCP1", "Table 3 does not hold SOCLCP1"),
+        ("--solver newton", "shifted, sppa"),
+        ("--solver sppa_jax:SPPA", "must be an instance"),
+        ("--solver resna --sigma 0.5", "Add --solver sppa"),
+        ("--sigma 0", "`sigma` must be positive"),
+        ("--sigma nan", "`sigma` must be positive"),
+        ("--smoothing no_such_module:phi", "PYTHONPATH"),
+        (f"--smoothing {__name__}:mirrored", "Check its signs"),
+        ("--profile profile.txt", "name an image"),
+        ("--profile no/such/folder.png", "folder does not exist"),
+    ],
+)
+def test_bad_arguments_exit_2_before_any_run(arguments, cause):
+    result = tables(*arguments.split())
+    assert result.exit_code == 2 and re.search(cause, result.stderr) and not result.stdout

@@ -50,6 +50,19 @@ def test_no_callback_no_matrix_and_full_precision():
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+def test_a_singular_system_that_nothing_moves_has_a_zero_gradient():
+    """The least-squares solve then has a right-hand side of 0, where lineax 0.1.0 gives NaN."""
+
+    def loss(q):
+        F = sj.Affine(jnp.diag(jnp.array([1.0, 0, 1])), q)
+        solution = sj.solve(F, sj.Cone(free=2, nonneg=1), solver=sj.ShiftedSPPA(linear="krylov"))
+        return solution.x, solution.success
+
+    slopes, success = jit(jax.jacrev(loss, has_aux=True))(np.array([-1.0, 0, 1]))
+    assert success
+    close(slopes, np.diag([-1.0, 0, 0]), 1e-12)
+
+
 def test_forward_mode_in_a_float32_batch_with_a_failed_lane():
     def projection(q):
         solver = sj.ShiftedSPPA(linear="krylov")

@@ -75,17 +75,24 @@ def test_congested_grids(shape):
         assert model.residual(found.x) < 1e-9 * max(map(np.max, jax.tree.leaves(found.x)))
 
 
+@pytest.fixture
+def with_traffic(data_dir):
+    if not (data_dir / "traffic").is_dir():
+        pytest.skip("`sppa-jax fetch` does not bring the Sioux Falls tables")
+    return data_dir
+
+
 @slow
-def test_sioux_falls_has_the_published_volumes_and_a_derivative(data_dir):
-    model, volumes = equilibria.sioux_falls(data_dir)
+def test_sioux_falls_has_the_published_volumes_and_a_derivative(with_traffic):
+    model, volumes = equilibria.sioux_falls(with_traffic)
     found = check_slope(model, lambda x: x["volume"][15], 1e-5, sparsity="auto")
     assert model.residual(found.x) < 1e-6
     close(found.x["volume"], volumes, 1e-8)
 
 
 @slow
-def test_sioux_falls_in_other_units(data_dir):
-    model, volumes = equilibria.sioux_falls(data_dir, unit=1e4)
+def test_sioux_falls_in_other_units(with_traffic):
+    model, volumes = equilibria.sioux_falls(with_traffic, unit=1e4)
     found = model.solve(sparsity="auto", throw=True)
     close(found.x["volume"], volumes, 1e-8)
 

@@ -1,7 +1,10 @@
 """SPPA, ReSNA and SNFB: their statuses and parameters, and the paper's error bound."""
 
+import pickle
 from functools import cache
+from itertools import product
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,6 +117,58 @@ def test_sppa_is_as_accurate_as_tau_allows():
     tight = tunable_sppa()(1e-10, mu0=1e-10, tau=1e-10)
     assert tight.success
     np.testing.assert_allclose(tight.x, SOLUTIONS["SOCLCP4"], atol=1e-9)
+
+
+def test_sppa_is_an_argument_of_jit_and_takes_powers_below_1():
+    problem = sj.problems.paper("SOCLCP3")
+    run = jit(lambda solver, x0: sj.solve(problem.F, problem.cone, x0, solver=solver))
+    steps = {"printed": 0, "matched": 0}
+    for sigma, start in product((0.1, 0.25, 0.5, 0.75, 0.9, 0.99), (0.0, 1.0, -1.0)):
+        for name, alpha0 in [("printed", 1e6), ("matched", 10 ** (6 * sigma))]:
+            solution = run(sj.SPPA(sigma=sigma, alpha0=alpha0), np.full(5, start))
+            assert solution.success, (sigma, alpha0, start)
+            np.testing.assert_allclose(solution.x, SOLUTIONS["SOCLCP3"], atol=1e-5)
+            steps[name] += solution.steps
+    assert 2 * steps["matched"] < steps["printed"]
+
+
+@pytest.mark.slow
+def test_a_power_below_1_keeps_the_quadratic_rate():
+    # The first equation is x + 2 − √−x = 0, nearly. Its root is −1, and a residual of 1.5 ends it.
+    solver = sj.SPPA(sigma=0.5, alpha0=1.0)
+    F = sj.Affine(np.eye(1), np.array([2.0]))
+    solution = jit(lambda x0: sj.solve(F, sj.Cone(nonneg=1), x0, solver=solver, tol=1.5))(
+        np.array([-100.0])
+    )
+    assert solution.success and solution.steps <= 5
+    np.testing.assert_allclose(solution.x, -1, atol=1e-6)
+
+
+class Widened(eqx.Module):
+    factor: jax.Array
+
+    def __call__(self, mu, t):
+        return sj.smoothing.softplus(self.factor * mu, t)
+
+
+def test_a_smoothing_keeps_its_weights_and_a_function_is_no_leaf():
+    def built(factor):
+        return jax.tree.leaves(sj.SPPA(smoothing=Widened(factor)).smoothing)
+
+    assert jit(built)(2.0) == [2.0] and built(jnp.array(3.0)) == [3.0]
+    solver = sj.SPPA(smoothing=sj.smoothing.chks)
+    assert solver.smoothing(1.0, 0.0) == 1 and solver != sj.SPPA()
+    assert {solver, pickle.loads(pickle.dumps(solver))} == {sj.SPPA(smoothing=sj.smoothing.chks)}
+
+
+@pytest.mark.parametrize(("outer", "inner"), [(1, -1), (-1, 1), (-1, -1)])
+def test_a_smoothing_with_a_wrong_sign_is_refused(outer, inner):
+    def build():
+        sj.SPPA(smoothing=lambda mu, t: outer * mu * jnp.logaddexp(0, -inner * t / mu))
+
+    for call in (build, jit(build)):
+        with pytest.raises(ValueError, match=r"max\(0, −t\).*Check its signs"):
+            call()
 
 
 @cache

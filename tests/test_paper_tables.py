@@ -8,8 +8,9 @@ from jax import jit
 from paper_solutions import SOLUTIONS
 
 import sppa_jax as sj
+from sppa_jax._cli.tables_choice import entrants
 from sppa_jax._cli.tables_printed import table
-from sppa_jax._cli.tables_run import solvers, starting_point
+from sppa_jax._cli.tables_run import starting_point
 
 pytestmark = pytest.mark.slow
 
@@ -37,7 +38,7 @@ def residual(cone, x, y):
 
 def run_row(row, starts, name, tol):
     problem = row.draws[0]()
-    (solver,) = (each for each in solvers(row) if type(each).__name__ == name)
+    (solver,) = (each.on(row) for each in entrants() if each.name == name)
 
     @jit
     def solve(x0):
@@ -65,6 +66,12 @@ def test_default_solver_reaches_1e_10_in_a_median_of_eight_steps():
         # Near the solution of SOCTCP2 the residual is the cube of the error.
         assert run.error < (1e-3 if run.problem == "SOCTCP2" else 1e-8), run
     assert np.median([run.steps for run in runs]) <= 8
+
+
+def test_half_a_power_solves_soclcp1_with_the_printed_parameters():
+    problem = sj.problems.paper("SOCLCP1")
+    solution = sj.solve(problem.F, problem.cone, solver=sj.SPPA(sigma=0.5), throw=True)
+    np.testing.assert_allclose(solution.x, SOLUTIONS["SOCLCP1"], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["SPPA", "ReSNA"])

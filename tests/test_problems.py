@@ -101,3 +101,12 @@ def test_obstacle_agrees_with_projected_jacobi_on_the_grid():
 def test_bad_input(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+def test_every_listed_name_builds_a_problem():
+    names = sj.problems.names
+    assert names() == names("paper") + names("classic") and len(names("paper")) == 13
+    for family in (paper, classic):
+        assert all(family(name).cone.size > 0 for name in names(family.__name__))
+    with pytest.raises(ValueError, match='"paper", "classic"'):
+        names("papers")

@@ -4,7 +4,7 @@ import click
 import jax
 
 from .._kernels.library import check_switch
-from . import cache, info, interrupt, soclcp5, solve, tables
+from . import cache, fetch, info, interrupt, soclcp5, solve, tables
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -23,6 +23,7 @@ def main() -> None:
         raise click.UsageError(str(error)) from None
 
 
+main.add_command(fetch.command, "fetch")
 main.add_command(info.command, "info")
 main.add_command(soclcp5.command, "soclcp5")
 main.add_command(solve.command, "solve")

@@ -50,6 +50,7 @@ _TENSOR_BY_SIZE = {
 class Row(NamedTuple):
     """A problem, or several random draws of one. Each is built only when its turn comes."""
 
+    problem: str
     label: str
     draws: list[Callable[[], Problem]]
     printed: dict[str, Counts]
@@ -68,7 +69,7 @@ def table(number: int, full: bool, draws: int) -> Table:
         return _random_table(1 if full else 10, draws)
     if number == 5:
         rows = [
-            _row(f"SOCTCP3 n={n}", [partial(paper, "SOCTCP3", n=n)], counts)
+            _row("SOCTCP3", f"SOCTCP3 n={n}", [partial(paper, "SOCTCP3", n=n)], counts)
             for n, counts in _TENSOR_BY_SIZE.items()
             if full or n <= 20
         ]
@@ -78,7 +79,7 @@ def table(number: int, full: bool, draws: int) -> Table:
         3: ("nonlinear problems", _NEAR_STARTS, _NONLINEAR),
         4: ("small tensor problems", _NONZERO_STARTS, _TENSOR),
     }[number]
-    rows = [_row(name, [partial(paper, name)], counts) for name, counts in printed.items()]
+    rows = [_row(name, name, [partial(paper, name)], counts) for name, counts in printed.items()]
     return Table(number, title, starts, rows)
 
 
@@ -88,10 +89,10 @@ def _random_table(shrink: int, draws: int) -> Table:
     for rank, counts in _RANDOM_BY_RANK.items():
         draw = partial(paper, "SOCLCP5", n=n, rank=rank // shrink)
         seeded = [partial(draw, seed=rank + i) for i in range(draws)]
-        rows.append(_row(f"rank {rank // shrink}", seeded, counts))
+        rows.append(_row("SOCLCP5", f"rank {rank // shrink}", seeded, counts))
     title = f"SOCLCP5 with n = {n}, means over {draws} (the paper: n = 2000, means over 10)"
     return Table(2, title, _NEAR_STARTS, rows)
 
 
-def _row(label: str, draws: list[Callable[[], Problem]], counts: list[Counts]) -> Row:
-    return Row(label, draws, dict(zip(("SPPA", "ReSNA", "SNFB"), counts, strict=True)))
+def _row(problem: str, label: str, draws: list[Callable[[], Problem]], counts: list[Counts]) -> Row:
+    return Row(problem, label, draws, dict(zip(("SPPA", "ReSNA", "SNFB"), counts, strict=True)))

@@ -1,18 +1,18 @@
-"""Running one row of a table with all four solvers, and timing the solves apart from compiling."""
+"""Running one row of a table with each solver, and timing the solves apart from compiling."""
 
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from .. import SNFB, SPPA, Cone, ReSNA, ShiftedSPPA, Status, smoothing, solve
+from .. import Cone, Status, solve
 from .._core.method import Solver
 from ..problems._problem import Problem
 from .tables_printed import Row
@@ -29,27 +29,28 @@ class Run(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """One solver from one start. Steps and seconds are means over the draws that it solved."""
+    """One solver from one start, with a run for each draw."""
 
     start: str
-    draws: int
-    solved: int
-    steps: float | None
-    seconds: float | None
-    statuses: list[str]
+    runs: list[Run]
 
-    @staticmethod
-    def of(start: str, runs: list[Run]) -> "Cell":
-        good = [run for run in runs if run.status == Status.SOLVED]
-        steps = fmean(run.steps for run in good) if good else None
-        seconds = fmean(run.seconds for run in good) if good else None
-        return Cell(start, len(runs), len(good), steps, seconds, [run.status.name for run in runs])
+    @property
+    def solved(self) -> list[Run]:
+        return [run for run in self.runs if run.status == Status.SOLVED]
 
+    def mean(self, field: Literal["steps", "seconds"]) -> float | None:
+        """Over the draws that were solved."""
+        return fmean(getattr(run, field) for run in self.solved) if self.solved else None
 
-def solvers(row: Row) -> tuple[Solver, ...]:
-    """The default solver, then the paper's three as the paper sets them for this row."""
-    phi = smoothing.chks if row.label.startswith("SOCTCP3") else smoothing.softplus
-    return ShiftedSPPA(), SPPA(smoothing=phi), ReSNA(), SNFB()
+    def record(self) -> dict[str, Any]:
+        return {
+            "start": self.start,
+            "draws": len(self.runs),
+            "solved": len(self.solved),
+            "steps": self.mean("steps"),
+            "seconds": self.mean("seconds"),
+            "statuses": [run.status.name for run in self.runs],
+        }
 
 
 def starting_point(name: str, cone: Cone) -> np.ndarray:
@@ -59,43 +60,53 @@ def starting_point(name: str, cone: Cone) -> np.ndarray:
     return np.full(cone.size, float(name))
 
 
-def run_row(row: Row, starts: tuple[str, ...]) -> tuple[dict[str, list[Cell]], float]:
+def run_row(
+    row: Row, starts: tuple[str, ...], solvers: tuple[Solver, ...]
+) -> tuple[list[list[Cell]], float]:
     """Each solver's cells, and the seconds that compiling took."""
     began = time.perf_counter()
-    programs = _compile(solvers(row), eqx.filter_eval_shape(row.draws[0]))
+    weights, methods = eqx.partition(solvers, eqx.is_array)
+    shapes = eqx.filter_eval_shape(lambda: (row.draws[0](), weights))
+    programs = _compile(methods, shapes)
     compile_seconds = time.perf_counter() - began
 
-    runs = {(name, start): [] for name in programs for start in starts}
+    lines = [[Cell(start, []) for start in starts] for _ in solvers]
     for draw in row.draws:
         problem = draw()
         assert isinstance(problem.cone, Cone)
         data = jax.block_until_ready(eqx.filter(problem, eqx.is_array))
-        for name, start in runs:
-            x0 = jax.device_put(starting_point(start, problem.cone))
-            runs[name, start].append(_timed(partial(programs[name], data, x0)))
-    cells = {name: [Cell.of(start, runs[name, start]) for start in starts] for name in programs}
-    return cells, compile_seconds
+        for program, own, cells in zip(programs, weights, lines, strict=True):
+            for cell in cells:
+                x0 = jax.device_put(starting_point(cell.start, problem.cone))
+                cell.runs.append(_timed(partial(program, (data, own), x0)))
+    return lines, compile_seconds
 
 
 # The data are arguments: as constants they would be copied into each program.
-@partial(jax.jit, static_argnums=(0, 1))
-def _solve(solver: Solver, structure: Problem, data: Problem, x0: Array) -> tuple[Array, Array]:
-    problem = eqx.combine(structure, data)
+@partial(jax.jit, static_argnums=0)
+def _solve(
+    structure: tuple[Problem, Solver], arrays: tuple[Problem, Solver], x0: Array
+) -> tuple[Array, Array]:
+    problem, solver = eqx.combine(structure, arrays)
     solution = solve(problem.F, problem.cone, x0, solver=solver, tol=_PAPER_TOL)
     return solution.status, solution.steps
 
 
 @lru_cache(maxsize=1)  # the rows of Table 2 share their programs
-def _compile(methods: tuple[Solver, ...], shapes: Problem) -> dict[str, Callable[..., Any]]:
+def _compile(
+    methods: tuple[Solver, ...], shapes: tuple[Problem, tuple[Solver, ...]]
+) -> list[Callable[..., Any]]:
     """Compile side by side, and while the next solver is being traced."""
-    data, structure = eqx.partition(shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
-    x0 = jax.ShapeDtypeStruct((shapes.cone.size,), np.float64)
+    (data, weights), (structure, _) = eqx.partition(
+        shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct)
+    )
+    x0 = jax.ShapeDtypeStruct((shapes[0].cone.size,), np.float64)
     with ThreadPoolExecutor() as pool:
-        pending = {
-            type(method).__name__: pool.submit(_solve.lower(method, structure, data, x0).compile)
-            for method in methods
-        }
-    return {name: future.result() for name, future in pending.items()}
+        pending = [
+            pool.submit(_solve.lower((structure, method), (data, own), x0).compile)
+            for method, own in zip(methods, weights, strict=True)
+        ]
+    return [future.result() for future in pending]
 
 
 def _timed(program: Callable[[], tuple[Array, Array]]) -> Run:

@@ -28,7 +28,7 @@ def classic(name: str, **sizes: Any) -> Problem:
             "obstacle": a membrane under uniform load between two obstacles, with a sparse matrix.
         **sizes: "obstacle" takes `n` (10 by default), and has n² variables on an n × n grid.
     """
-    return build(_CATALOGUE, name, sizes)
+    return build(CATALOGUE, name, sizes)
 
 
 def _kojima_shindo(x: Vector) -> Vector:
@@ -72,7 +72,7 @@ def _obstacle(n: int = 10) -> Problem:
     return Problem(F, Box(wave**3, wave**2 + 0.02), jnp.asarray(np.maximum(wave**3, 0)))
 
 
-_CATALOGUE = {
+CATALOGUE = {
     "Kojima-Shindo": lambda: Problem(_kojima_shindo, Cone(nonneg=4), jnp.zeros(4)),
     "Josephy": lambda: Problem(_josephy, Cone(nonneg=4), jnp.zeros(4)),
     "Billups": lambda: Problem(_billups, Cone(nonneg=1), jnp.zeros(1)),

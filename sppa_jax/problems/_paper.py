@@ -28,7 +28,7 @@ def paper(name: str, **sizes: Any) -> Problem:
         **sizes: SOCTCP3 takes `n` (5 by default) and holds n⁴ numbers. SOCLCP5 takes `n` (32),
             `rank` (n) and `seed` (0).
     """
-    return build(_CATALOGUE, name, sizes)
+    return build(CATALOGUE, name, sizes)
 
 
 # The paper prints +1 at the start of the third row.
@@ -148,7 +148,7 @@ def _arctangents(n: int) -> Float[Array, "n n n n"]:
     return jnp.arctan(first * second * third * fourth)
 
 
-_CATALOGUE = {
+CATALOGUE = {
     "SOCLCP1": lambda: _linear(_SOCLCP1, [0, 0, 0, 0, 1], [5]),
     "SOCLCP2": lambda: _linear(_SOCLCP2, [-3, -7, -1], [3], psd=True),
     # The paper refers to the matrix of SOCLCP2, which is too small.
