@@ -1,6 +1,26 @@
 site_name: sppa_jax
 site_description: A differentiable JAX solver for second-order cone complementarity problems
 theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [.ci/constructors.py]
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            members_order: source
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            show_labels: false
+            merge_init_into_class: true
+            separate_signature: true
+            inherited_members: [cone, explain, project, residual, solve]
+            docstring_section_style: list
+            filters: ["!^_"]
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -20,8 +40,10 @@ nav:
   - Files: files.md
   - Troubleshooting: troubleshooting.md
   - API: api.md
+  - Test problems: problems.md
   - Benchmarks: benchmarks.md
   - Other libraries: alternatives.md
   - The method: method.md
   - The paper: paper.md
   - Architecture: architecture.md
+  - Contributing: contributing.md

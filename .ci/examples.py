@@ -1,4 +1,4 @@
-"""The examples of the README and the manual, and the notebooks, all run to their end."""
+"""The examples of the manual, today's and the released ones, and the notebooks run to their end."""
 
 import re
 import subprocess
@@ -11,18 +11,30 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
-def examples(page):
-    """The page's Python blocks, as one script."""
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+def examples(text):
+    """A page's Python blocks, as one script."""
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S))
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(page)]
+def scripts():
+    """Today's pages, and those of the release that are not the start of one of today's."""
+    pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    today = {page.name: examples(page.read_text("utf-8")) for page in pages}
+    _, *sections = re.split(r"^## ", (ROOT / ".ci/released.md").read_text("utf-8"), flags=re.M)
+    released = {f"released-{text.split()[0]}": examples(text) for text in sections}
+    assert released and all(released.values())
+    changed = {
+        name: old
+        for name, old in released.items()
+        if not any(new.startswith(old) for new in today.values())
+    }
+    return [pytest.param(script, id=name) for name, script in (today | changed).items() if script]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_page(page, tmp_path):
-    script = [sys.executable, "-W", "error::RuntimeWarning", "-c", examples(page)]
-    subprocess.run(script, cwd=tmp_path, check=True, timeout=600)
+@pytest.mark.parametrize("script", scripts())
+def test_page(script, tmp_path):
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=600)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)

@@ -24,7 +24,8 @@ class Box(Set):
     """The set lower ≤ x ≤ upper. Bounds may be infinite, equal, traced or differentiated.
 
     At a solution Fᵢ ≥ 0 where xᵢ is at its lower bound, Fᵢ ≤ 0 at its upper, and Fᵢ = 0 between.
-    The bounds broadcast to each other and, in `solve`, to the shape of `x0`.
+    The bounds broadcast to each other and, in `solve`, to the shape of `x0`. Without an `x0`, two
+    scalars bound one variable.
     """
 
     lower: Array

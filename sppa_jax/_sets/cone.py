@@ -20,7 +20,8 @@ from .spectral import Spectrum, jordan_product
 class Cone(Set):
     """`free` unconstrained variables, then `nonneg` half-lines, then one cone per entry of `soc`.
 
-    A second-order cone of size n is {x : x₀ ≥ ‖x₁..ₙ₋₁‖}; size 1 is the half-line.
+    A second-order cone of size n is {x : x₀ ≥ ‖x₁..ₙ₋₁‖}; size 1 is the half-line. A `Cone` is a
+    hashable pytree without leaves.
     """
 
     soc: tuple[int, ...] = eqx.field(static=True)
