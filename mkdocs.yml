@@ -37,6 +37,7 @@ nav:
   - Large problems: large.md
   - Frictional contact: contact.md
   - Cone programs: conic.md
+  - CVXPY: cvxpy.md
   - Files: files.md
   - Troubleshooting: troubleshooting.md
   - API: api.md

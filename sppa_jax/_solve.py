@@ -82,8 +82,8 @@ def solve(
             x ∘ F(x) = grad_smoothing²·e, which has no kinks.
         history: Whether to record the residual after each step of the first method.
         verbose: Whether to print a line for each step, under `jit` too.
-        throw: Whether a failure raises, under `jit` too. Otherwise it is reported in `status`,
-            with a `SolveWarning` outside JAX transformations.
+        throw: Whether a failure raises, under `jit` too, which adds a host callback. Otherwise it
+            is reported in `status`, with a `SolveWarning` outside JAX transformations.
     """
     function = {"has_aux": has_aux, "sparsity": sparsity, "psd": psd}
     request = prepare(
