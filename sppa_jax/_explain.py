@@ -1,5 +1,6 @@
 """The text of `Solution.explain`: which rows fail, and which mistakes in a model would do that."""
 
+import functools
 import itertools
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +16,7 @@ from ._layout import Layout
 _LISTED = 5  # the most names in a list
 _FINDINGS = 3  # and the most findings of one kind
 _NEAR = 1e-3  # the relative distance at which a failed iterate counts as at its bound
+USE_FLOAT64 = 'Build the data in float64, after jax.config.update("jax_enable_x64", True).'
 
 
 class Facts(NamedTuple):
@@ -30,12 +32,18 @@ class Facts(NamedTuple):
 
 
 # A result is a pytree of arrays, which cannot hold F. One made outside a trace finds it here.
-_SOURCES: dict[int, Callable[[np.ndarray, np.ndarray], Facts]] = {}
+_NARRATORS: dict[int, Callable[[Any], Iterator[str]]] = {}
+_Source = Callable[[np.ndarray, np.ndarray], Facts]
 
 
-def remember(solution: Any, source: Callable[[np.ndarray, np.ndarray], Facts]) -> None:
-    _SOURCES[id(solution)] = source
-    weakref.finalize(solution, _SOURCES.pop, id(solution), None)
+def narrate(solution: Any, narrator: Callable[[Any], Iterator[str]]) -> None:
+    """Let a model write the paragraphs on its result, in its own terms."""
+    _NARRATORS[id(solution)] = narrator
+    weakref.finalize(solution, _NARRATORS.pop, id(solution), None)
+
+
+def remember(solution: Any, source: _Source) -> None:
+    narrate(solution, functools.partial(_in_general, source=source))
 
 
 def listing(names: Iterable[str], count: int, most: int = _LISTED) -> str:
@@ -73,10 +81,17 @@ class _Rows:
 
 def findings(solution: Any) -> Iterator[str]:
     """Paragraphs on the result of one problem."""
-    rows, source, failed = _Rows(solution), _SOURCES.get(id(solution)), not solution.success
-    if not rows.x.size:
-        return
-    if (broken := np.flatnonzero(~np.isfinite(rows.y))).size:
+    if any(np.size(leaf) for leaf in jax.tree.leaves(solution.x)):
+        yield from _NARRATORS.get(id(solution), _in_general)(solution)
+
+
+def _in_general(solution: Any, source: _Source | None = None) -> Iterator[str]:
+    rows, failed = _Rows(solution), not solution.success
+    # A model may report +inf in a row that it does not use. That leaves the residual finite.
+    broken = np.flatnonzero(
+        ~np.isfinite(rows.y) & ((rows.y != np.inf) | ~np.isfinite(solution.residual))
+    )
+    if broken.size:
         yield (
             f"F is NaN or infinite in {rows.names('F', broken)}, at every point tried. Look there "
             "for NaN in the data or in x0, a Box whose lower bound exceeds its upper, or a log, "
@@ -86,6 +101,11 @@ def findings(solution: Any) -> Iterator[str]:
     facts = source and source(rows.x, rows.y)
     if facts and facts.advice and failed:
         yield facts.advice
+    if facts is None and failed and rows.x.dtype == np.float32:
+        yield (
+            "It ran in float32, which may not resolve a mass ratio, or a like ratio of coupled "
+            f"weights or stiffnesses, beyond about 1e3. {USE_FLOAT64}"
+        )
     furthest = [] if solution.furthest_rows is None else solution.furthest_rows.tolist()
     if lines := [_violation(rows, facts, i) for i in furthest if i >= 0]:
         yield "\n".join(["Furthest from holding:", *lines])
@@ -142,7 +162,7 @@ def _structure(rows: _Rows, facts: Facts, jacobian: sp.csr_array) -> Iterator[st
         )
     if facts.system is None or not np.isfinite(facts.system).all():
         return
-    left, right = _null_spaces(facts.system)
+    left, right = map(linked, null_spaces(facts.system)[:2])
     for group in [group for group in left if len(group) > 1 and not facts.held[group].all()][
         :_FINDINGS
     ]:
@@ -158,21 +178,25 @@ def _structure(rows: _Rows, facts: Facts, jacobian: sp.csr_array) -> Iterator[st
         yield f"The equations do not determine {rows.names('x', group)}, so x is not unique here."
 
 
-def _null_spaces(matrix: np.ndarray) -> list[list[np.ndarray]]:
-    """The groups of rows, and of columns, that are linearly dependent."""
-    for axis in (1, 0):
+def null_spaces(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bases of the left and right null spaces after equilibration, and its factors on columns."""
+
+    def factors(matrix: np.ndarray, axis: int) -> np.ndarray:
         size = np.abs(matrix).max(axis=axis, keepdims=True)
-        matrix = matrix / np.where(size > 0, size, 1)
-    eps = np.finfo(matrix.dtype).eps
-    left, values, right = np.linalg.svd(matrix)
-    null = values <= eps**0.7 * values[0]
+        return 1 / np.where(size > 0, size, 1)
 
-    def groups(basis: np.ndarray) -> list[np.ndarray]:
-        linked = np.abs(basis @ basis.T) > eps**0.6
-        labels = connected_components(sp.csr_array(linked))[1]
-        return [np.flatnonzero(labels == label) for label in np.unique(labels[linked.diagonal()])]
+    matrix = factors(matrix, 1) * matrix
+    columns = factors(matrix, 0)
+    left, values, right = np.linalg.svd(matrix * columns)
+    null = values <= np.finfo(matrix.dtype).eps ** 0.7 * values[0]
+    return left[:, null], right[null].T, columns[0]
 
-    return [groups(left[:, null]), groups(right[null].T)]
+
+def linked(basis: np.ndarray) -> list[np.ndarray]:
+    """The groups of entries that the vectors of a null space tie together."""
+    ties = np.abs(basis @ basis.T) > np.finfo(basis.dtype).eps ** 0.6
+    labels = connected_components(sp.csr_array(ties))[1]
+    return [np.flatnonzero(labels == label) for label in np.unique(labels[ties.diagonal()])]
 
 
 def _signs(rows: _Rows, facts: Facts, jacobian: sp.csr_array) -> Iterator[str]:

@@ -6,19 +6,27 @@ with F(x) + δ·(x − centre), which is easy if δ is large. When a stage has c
 centre moves there and δ falls. When it has not, δ rises. A stage is never judged by the true
 residual, which may have to grow on the way. On an easy problem each stage is one step, and
 convergence is superlinear.
+
+High friction can leave no sliding solution (Painlevé's paradox). The one that exists then sticks,
+with reactions far larger than the residual at the origin, beyond a ridge that the stages do not
+cross. So the first restart solves the convex relaxation, which has no such ridge and overestimates
+the reactions, and goes on from there.
 """
 
-from typing import ClassVar, NamedTuple
+import abc
+from typing import ClassVar, NamedTuple, Self, cast
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from .._arrays import Count, PerBlock, Scalar, Vector, all_finite, epsilon, norm, select
+from .._arrays import Count, Flag, PerBlock, Scalar, Vector, all_finite, epsilon, norm, select
 from .._core.method import RUNNING, Schedule, Verdict
 from .._core.newton import Newton, Progress, least_shift
 from .._core.problem import Iterate, ScaledProblem
 from .._core.search import backtrack
 from .._lanes import rarely
+from .._maps import Map
 from .._solution import Status
 from . import restarts
 
@@ -32,10 +40,24 @@ _SMOOTHING = 0.03  # μ is this much of a cone's mean residual
 # The last trial is taken even if it goes uphill, which crosses a kink where a search would jam.
 _TRIALS = 5
 
-_RESTARTS = 12
+# A warm start is followed by the origin, then by the relaxation, and then by starts far away.
+_COLD, _RELAXED, _LAST_ATTEMPT = 1, 2, 13
+_RELAXED_GOAL = 0.1  # the relaxation is solved to this share of the true residual
 _WEIGHT_DELTA, _WEIGHT_POWER = 0.02, 0.8  # F has the weight 1 + (that/δ)^power
 _PATIENCE, _PATIENCE_PER_CONE = 40, 4  # steps in which the residual must halve
 _POOR_START = 100  # a start with so many times the origin's residual gives way to it
+
+
+class Relaxable(Map):
+    """A monotone map, its relaxation, plus one term that is not monotone."""
+
+    @abc.abstractmethod
+    def excess(self, y: Vector) -> Vector:
+        """That term, given y = F(x). It scales with each block of y."""
+
+    @abc.abstractmethod
+    def relaxing(self, relaxed: Flag) -> Self:
+        """The same map, with the relaxation's Jacobian if `relaxed`."""
 
 
 class _Stage(NamedTuple):
@@ -50,69 +72,84 @@ class _Stage(NamedTuple):
 
 
 class _State(Iterate):
-    restarts: Count  # 0 while the origin is still to be tried
+    attempt: Count
+    relaxed: Bool[Array, ""]
     stage: _Stage
     record: Scalar  # the true residual when it last halved
     idle: Count  # steps since then
 
     @staticmethod
-    def starting(at: Iterate, restarts: Count) -> "_State":
+    def starting(at: Iterate, attempt: Count) -> "_State":
         stage = _Stage.at(at, jnp.full((), _FIRST_DELTA, at.x.dtype))
-        return _State(
-            at.x, at.y, restarts, stage, jnp.full_like(stage.delta, jnp.inf), jnp.int32(0)
-        )
+        record = jnp.full_like(stage.delta, jnp.inf)
+        return _State(at.x, at.y, attempt, attempt == _RELAXED, stage, record, jnp.int32(0))
 
 
 class ProximalSPPA(Schedule[_State, None]):
-    """A smoothing Newton method for cones and a nearly affine F, whose free rows are affine."""
+    """A smoothing Newton method for cones and a `Relaxable` F that is nearly affine.
+
+    The first `exact` rows are regular affine equations, which take no proximal term.
+    """
+
+    exact: int = eqx.field(static=True, default=0)
 
     default_steps: ClassVar[int] = 2000
     rescales: ClassVar[bool] = False
 
     def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
-        return _State.starting(Iterate(x, y), jnp.all(x == 0).astype(jnp.int32))
+        return _State.starting(Iterate(x, y), jnp.where(jnp.all(x == 0), _COLD, jnp.int32(0)))
 
     def examine(self, problem: ScaledProblem, state: _State) -> tuple[Verdict, None]:
-        failure = jnp.where(state.restarts > _RESTARTS, Status.STALLED, RUNNING)
+        failure = jnp.where(state.attempt > _LAST_ATTEMPT, Status.STALLED, RUNNING)
         return Verdict(jnp.where(all_finite(state.y), failure, Status.NONFINITE)), None
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
+        problem = problem.with_map(cast(Relaxable, problem.F).relaxing(state.relaxed))
         geometry, terms = problem.geometry, problem.block_terms()
-        free = problem.blocks.sum(jnp.asarray(geometry.free, terms.dtype)) > 0
-        noise = problem.noise(jnp.where(free, jnp.max(terms), terms))
-        here, stage = _conclude(state.stage, *_newton(problem, state.stage, noise, free))
+        exact = jnp.arange(len(terms)) < self.exact
+        noise = problem.noise(jnp.where(exact, jnp.max(terms), terms))
+        point, before, after = _newton(problem, state, noise, self.exact)
+        here, stage = _conclude(state.stage, point, before, after)
         residual = Progress.of(problem, noise, problem.natural).residual
-        halved = residual < state.record / 2
+        # At the centre of a stage there is no pull, so `before` is the relaxation's own residual.
+        relaxed = state.relaxed & ~((state.stage.steps == 0) & (before < _RELAXED_GOAL * residual))
+        halved = (residual < state.record / 2) | (relaxed != state.relaxed)
         record, idle = select(halved, (residual, jnp.int32(0)), (state.record, state.idle + 1))
 
         # A restart is the last resort, and the more cones, the longer the stages may take.
-        poor = (state.restarts == 0) & jnp.isinf(state.record)
+        poor = (state.attempt == 0) & jnp.isinf(state.record)
         poor &= residual > _POOR_START * norm(problem.data.by_block)
         stuck = idle > _PATIENCE + _PATIENCE_PER_CONE * geometry.degree
 
         def start_again() -> _State:
-            index = jnp.where(state.restarts == 0, 0, restarts.FIRST_AWAY + state.restarts - 1)
-            x = restarts.starting_point(
-                restarts.constants(index, state.x), geometry, problem.data.size
+            away = state.attempt - _RELAXED
+            attempt = restarts.constants(
+                jnp.where(away < 0, 0, restarts.FIRST_AWAY + away), state.x
             )
-            return _State.starting(problem.at(x), state.restarts + 1)
+            # Sticking takes reactions of the size of the slip, however slowly a contact closes.
+            closing, speeds = problem.data.by_block > 0, problem.blocks.norm1(problem.offset)
+            size = jnp.max(speeds, where=closing, initial=problem.data.size)
+            x = restarts.starting_point(attempt, geometry, size)
+            return _State.starting(problem.at(x), state.attempt + 1)
 
-        stepped = _State(here.x, here.y, state.restarts, stage, record, idle)
+        stepped = _State(here.x, here.y, state.attempt, relaxed, stage, record, idle)
         return rarely(problem.active & (poor | stuck | ~all_finite(here.y)), start_again, stepped)
 
 
 def _newton(
-    problem: ScaledProblem, stage: _Stage, noise: PerBlock, free: Array
+    problem: ScaledProblem, state: _State, noise: PerBlock, exact: int
 ) -> tuple[Iterate, Scalar, Scalar]:
     """One step on the stage's x = P_μ(x − weight·F(x)), and the residuals before and after it."""
     geometry, blocks, here = problem.geometry, problem.blocks, problem.here
+    F, stage = cast(Relaxable, problem.F), state.stage
     # Among redundant contacts, F changes only by δ times the change in x. Unweighted, it would be
     # lost in x − F beside the curvature of the cones, and the step would misjudge what slides.
     weight = jnp.minimum(1 + (_WEIGHT_DELTA / stage.delta) ** _WEIGHT_POWER, epsilon(noise) ** -0.5)
-    delta = jnp.where(free, 0, stage.delta)
+    delta = jnp.where(jnp.arange(blocks.count) < exact, 0, stage.delta)
 
     def pulled(point: Iterate) -> tuple[Vector, Vector]:
         (x, y), centre = problem.view(point), problem.view(stage.prox_centre)[0]
+        y = jnp.where(state.relaxed, y - F.excess(y), y)
         return x, weight * (y + blocks.spread(delta) * (x - centre))
 
     x, y = pulled(here)
@@ -120,8 +157,8 @@ def _newton(
     mu = _SMOOTHING * progress.residual / geometry.degree**0.5
     newton = Newton.of(problem, y, mu, delta, weight)
     dx = newton.solve(problem)
-    # Free rows are equations of motion, which sending a reaction to the apex would break.
-    dx = jnp.where(jnp.any(free), dx / problem.scale, newton.move(problem, dx))
+    # Sending a reaction to the apex would break the exact rows.
+    dx = dx / problem.scale if exact else newton.move(problem, dx)
     broken, reference = ~all_finite(dx), progress.merit(problem, newton.phi)
     dx = jnp.where(broken, 0, dx)
 

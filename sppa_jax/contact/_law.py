@@ -1,12 +1,13 @@
-"""Coulomb's law as a map F on second-order cones.
+"""Joints, limits and Coulomb's law as one map F on a product of cones.
 
-A contact's reaction is r = (x_N, friction·x_T), so that its friction cone is the standard cone in
-x. With u its velocity and any weight c > 0,
+A contact's reaction is r = (x_N, friction·x_T), so that its elliptic friction cone is the standard
+cone in x. With u its velocity and weights c that are any positive multiple of `friction`,
 
-    F = (u_N + c‖u_T‖, c·u_T)
+    F = (u_N + ‖c·u_T‖, c·u_T)
 
 is complementary to x exactly when the contact separates, sticks or slides as Coulomb's law says.
-The term c‖u_T‖ is De Saxcé's. Without it, sliding contacts would lift off.
+The term ‖c·u_T‖ is De Saxcé's. Without it, sliding contacts would lift off. In the rows of joints
+and limits, x is r and F is u.
 """
 
 from typing import Any
@@ -14,85 +15,123 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._arrays import Flag, Scalar, Vector, norm
-from .._maps import Affine, Map, Matrix, matvec
+from .._arrays import Flag, PerBlock, Scalar, Vector, epsilon, norm
+from .._implicit import graft
+from .._maps import Affine, Matrix, matvec
 from .._sets import Blocks
+from .._solvers.proximal import Relaxable
 from ._measure import errors
+from ._rows import Rows, add_diagonal
 
 # c is the friction coefficient, which keeps a symmetric W symmetric, but no less than this. At
 # friction 0, x_T then still opposes the slip, which is what the derivative in friction needs.
 LEAST_WEIGHT = 0.05
 # Siconos's bound on its local error is 1e-8. This leaves room for a checker's rounding.
 _LOCAL_ERROR, _LOCAL_ERROR_FLOAT32 = 9e-9, 1e-4
+# An unused slot opens at this multiple of the largest velocity, far from any change of state.
+_UNUSED_SPEED = 1e3
 
 
 class Contacts(eqx.Module):
-    """The change of variables. Any `free` variables come first, and pass through unchanged."""
+    """The change of variables. `friction` has one column if every cone is round."""
 
-    friction: Float[Array, " k"]
-    dim: int = eqx.field(static=True)
-    free: int = eqx.field(static=True)
+    friction: Float[Array, "k directions"]
+    rows: Rows
 
     @property
     def blocks(self) -> Blocks:
-        return Blocks((1,) * self.free + (self.dim,) * len(self.friction))
+        return self.rows.blocks
+
+    @property
+    def largest(self) -> Float[Array, " k"]:
+        """Each contact's largest coefficient."""
+        return jnp.max(self.friction, axis=1)
+
+    @property
+    def elliptic(self) -> bool:
+        return self.friction.shape[1] > 1
 
     @property
     def columns(self) -> Vector:
         """The factors that turn x into reactions."""
-        return self._on_tangents(self.friction)
+        return self.rows.on_tangents(self.friction)
 
     @property
-    def rows(self) -> Vector:
-        """The weights of the velocities."""
-        return self._on_tangents(
-            jnp.where(self.friction < LEAST_WEIGHT, LEAST_WEIGHT, self.friction)
-        )
+    def weights(self) -> Vector:
+        """The factors c on the velocities. They are 0 in a direction that is switched off."""
+        largest = self.largest[:, None]
+        weights = jnp.where(largest < LEAST_WEIGHT, LEAST_WEIGHT, largest)
+        if self.elliptic:
+            weights *= jnp.where(
+                largest == 0, 1, self.friction / jnp.where(largest == 0, 1, largest)
+            )
+        return self.rows.on_tangents(weights)
 
     def values(self, velocities: Vector) -> Vector:
         """F at these velocities."""
-        weighted = self.rows * velocities
-        return weighted + self._slip(weighted)
-
-    def velocities(self, values: Vector) -> Vector:
-        """The inverse of `values`."""
-        return (values - self._slip(values)) / self.rows
+        weighted = self.weights * velocities
+        return weighted + self.slip(weighted)
 
     def direction(self, velocities: Vector) -> Vector:
-        """The unit direction of each contact's slip, or zero where there is none."""
-        slip = self.blocks.tail(velocities)
+        """The unit vector along each contact's c·u_T, or zero where there is no slip."""
+        slip = self.blocks.tail(self.weights * velocities)
         speed = self.blocks.norm(slip)
         return slip / self.blocks.spread(jnp.where(speed == 0, 1, speed))
 
-    def _slip(self, weighted: Vector) -> Vector:
+    def slip(self, weighted: Vector) -> Vector:
         """De Saxcé's term. Its derivative at a contact that does not slip is zero."""
         blocks = self.blocks
         return blocks.join(blocks.norm(blocks.tail(weighted)), jnp.zeros_like(weighted))
 
-    def _on_tangents(self, value: Float[Array, " k"]) -> Vector:
-        factors = jnp.where(jnp.arange(self.dim)[None, :] == 0, 1, value[:, None])
-        return jnp.concatenate([jnp.ones(self.free, value.dtype), factors.ravel()])
+    def rounded(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """r and u from x and y = F(x), in units that make each cone round at its largest width."""
+        largest = self.largest[:, None]
+        weights = self.rows.on_tangents(jnp.maximum(largest, LEAST_WEIGHT))
+        return self.rows.on_tangents(largest) * x, (y - self.slip(y)) / weights
 
 
-class Coulomb(Map):
-    """The law at every contact.
+class Coulomb(Relaxable):
+    """The law in every row.
 
-    `response` maps any free variables, followed by the reactions, to as many equations, followed
-    by the contacts' velocities.
+    `response` maps any velocities of bodies, followed by the reactions, to as many equations,
+    followed by u. It is zero in the rows and columns that are not `used`.
     """
 
     response: Affine
     contacts: Contacts
+    opening: Vector  # F in the unused slots
+    relaxed: Flag  # whether the Jacobian leaves out De Saxcé's term
+    diagonal: Vector  # that of W. Where v is solved for, M's diagonal stands in for M.
 
-    def __init__(self, response: Affine, friction: Float[Array, " k"], dim: int) -> None:
-        self.response = response
-        self.contacts = Contacts(friction, dim, free=len(response.q) - dim * len(friction))
+    def __init__(self, response: Affine, contacts: Contacts, used: Bool[Array, " n"]) -> None:
+        self.response, self.contacts = response, contacts
+        matrix, q = lax.stop_gradient((response.M, response.q))
+        speed = jnp.max(jnp.abs(q), where=jnp.isfinite(q), initial=0)
+        opens = ~used & contacts.blocks.is_head
+        self.opening = jnp.where(opens, _UNUSED_SPEED * jnp.where(speed > 0, speed, 1), 0)
+        self.relaxed = False
+        self.diagonal = _mobilities(matrix, contacts.rows.bodies)
 
     def __call__(self, x: Vector) -> Vector:
-        return self.contacts.values(self.response(self.contacts.columns * x))
+        y = self.contacts.values(self.response(self.reactions(x))) + self.opening
+        if not self.contacts.elliptic:
+            return y
+        y += self._springs * x
+        return graft(y, y + self._onset(x)[1])
+
+    def reactions(self, x: Vector) -> Vector:
+        r = self.contacts.columns * x
+        return graft(r, r + self._onset(x)[0]) if self.contacts.elliptic else r
+
+    def excess(self, y: Vector) -> Vector:
+        return self.contacts.slip(y)
+
+    def relaxing(self, relaxed: Flag) -> "Coulomb":
+        return eqx.tree_at(lambda law: law.relaxed, self, relaxed)
 
     def variables(self, reactions: Vector) -> Vector:
         """An x for these reactions. Without friction they leave x_T open, and the slip sets it."""
@@ -103,58 +142,94 @@ class Coulomb(Map):
         return jnp.where(columns == 0, sliding + 0 * reactions, reactions / columns)
 
     @property
+    def _springs(self) -> Vector:
+        """A direction that is off has F = spring·x, lest its x be undetermined as others stick."""
+        blocks = self.contacts.blocks
+        return jnp.where(self.contacts.weights == 0, blocks.spread(blocks.head(self.diagonal)), 0)
+
+    def _onset(self, x: Vector) -> tuple[Vector, Vector]:
+        """The first-order changes of r and F as a coefficient rises from 0 beside others.
+
+        If the others slide, there is none. If they stick, direction j takes up the room
+        ρ = √(x_N² − ‖x_T‖²) that they leave: r_j = −friction_j·ρ·sign(u_j). They then creep, with
+        c·u_T = −x_T·c_j|u_j|/ρ.
+        """
+        contacts, blocks = self.contacts, self.contacts.blocks
+        x, u = lax.stop_gradient((x, self.response(contacts.columns * x)))
+        normal, radius = blocks.head(x), blocks.norm(blocks.tail(x))
+        sticks = blocks.spread(radius < (1 - epsilon(x) ** 0.5) * normal)
+        room = jnp.sqrt(jnp.where(sticks, blocks.spread((normal - radius) * (normal + radius)), 1))
+        # What rounding leaves of a velocity of 0 has no direction.
+        moves = jnp.abs(u) > epsilon(x) ** 0.75 * jnp.max(
+            jnp.abs(lax.stop_gradient(self.response.q))
+        )
+        u = jnp.where((contacts.weights == 0) & sticks & moves, u, 0)
+        creep = blocks.spread(blocks.sum(contacts.weights * jnp.abs(u))) / room
+        return -contacts.columns * room * jnp.sign(u), creep * blocks.tail(x)
+
+    @property
     def _explicit(self) -> Matrix:
         return self.response.M
 
     @property
-    def _scales(self) -> Float[Array, " k"]:
-        """√α from W's diagonal. Where v is solved for, M's diagonal stands in for M."""
-        contacts, matrix = self.contacts, self.response.M
-        if isinstance(matrix, BCOO):
-            i, j = matrix.indices.T
-            diagonal = jax.ops.segment_sum(jnp.where(i == j, matrix.data, 0), i, matrix.shape[0])
-        else:
-            diagonal = jnp.diagonal(matrix)
-        diagonal = jnp.abs(diagonal)
-        if contacts.free:
-            squares = BCOO((matrix.data**2, matrix.indices), shape=matrix.shape)
-            through = matvec(squares, jnp.where(diagonal > 0, 1 / diagonal, 0))
-            diagonal = jnp.where(diagonal > 0, diagonal, through)
-        alpha = contacts.blocks.mean(contacts.rows * diagonal * contacts.columns)
+    def _scales(self) -> PerBlock:
+        """√α from W's diagonal."""
+        contacts = self.contacts
+        alpha = contacts.blocks.mean(contacts.weights * self.diagonal * contacts.columns)
         return jnp.sqrt(jnp.where(alpha > 0, alpha, jnp.max(alpha)))
 
     def _jacobian(self, x: Vector) -> Matrix:
         # Each normal row gains its tangential rows, in proportion to the direction of slip.
         contacts, matrix = self.contacts, self.response.M
-        blocks, rows, columns = contacts.blocks, contacts.rows, contacts.columns
-        gain = rows * contacts.direction(self.response(columns * x))
-        if not isinstance(matrix, BCOO):
+        blocks, weights, columns = contacts.blocks, contacts.weights, contacts.columns
+        gain = jnp.where(self.relaxed, 0, weights * contacts.direction(self.response(columns * x)))
+        if isinstance(matrix, BCOO):
+            i, j = matrix.indices.T
+            heads = jnp.asarray(blocks.starts[blocks.owner])
+            normal = heads.at[i].get(mode="fill", fill_value=len(x)).astype(j.dtype)
+            data = matrix.data * columns[j]
+            indices = jnp.concatenate([matrix.indices, jnp.stack([normal, j], axis=1)])
+            data = jnp.concatenate([weights[i] * data, gain[i] * data])
+            jacobian = BCOO((data, indices), shape=matrix.shape)
+        else:
             transposed = matrix.T * columns[:, None]
             gained = blocks.join(blocks.sum(transposed * gain[None, :]), jnp.zeros_like(matrix))
-            return (transposed * rows[None, :] + gained).T
-        i, j = matrix.indices.T
-        normal = jnp.asarray(blocks.starts[blocks.owner]).at[i].get(mode="fill", fill_value=len(x))
-        data = matrix.data * columns[j]
-        indices = jnp.concatenate([matrix.indices, jnp.stack([normal.astype(j.dtype), j], axis=1)])
-        data = jnp.concatenate([rows[i] * data, gain[i] * data])
-        return BCOO((data, indices), shape=matrix.shape)
+            jacobian = (transposed * weights[None, :] + gained).T
+        return add_diagonal(jacobian, self._springs) if contacts.elliptic else jacobian
+
+    def _errors(self, x: Vector, y: Vector) -> PerBlock:
+        contacts = self.contacts
+        return errors(contacts.rows, contacts.largest, *contacts.rounded(x, y))
 
     def _residual(self, geometry: Any, x: Vector, y: Vector) -> Scalar:
         """It is measured on the friction cones, in the caller's own variables."""
-        equations = jnp.abs(y[: self.contacts.free])
-        return jnp.max(jnp.concatenate([equations, errors(self.contacts, x, y)]), initial=0)
+        return jnp.max(self._errors(x, y), initial=0)
 
     def _meets_standard(self, problem: Any, x: Vector, y: Vector) -> Flag:
-        contacts, free = self.contacts, self.contacts.free
+        contacts, rows = self.contacts, self.contacts.rows
         if problem.tol is not None:
             # The residual barely sees x_T where friction is small, but the derivative needs it.
-            natural = contacts.blocks.norm(problem.geometry.natural_map(x, y))[free:]
-            return jnp.all((contacts.friction >= LEAST_WEIGHT) | (natural < problem.tol))
+            natural = contacts.blocks.norm(problem.geometry.natural_map(x, y))[rows.singles :]
+            return jnp.all((contacts.largest >= LEAST_WEIGHT) | (natural < problem.tol))
         # Siconos's local error, the customary measure of contact mechanics.
-        vectors = self.response.q, contacts.columns * x, contacts.velocities(y)
-        size = jnp.max(jnp.stack([norm(v[free:]) for v in vectors]))
+        vectors = self.response.q, *contacts.rounded(x, y - self.opening)
+        size = jnp.max(jnp.stack([norm(v[rows.bodies :]) for v in vectors]))
         bound = _LOCAL_ERROR_FLOAT32 if x.dtype == jnp.float32 else _LOCAL_ERROR
-        return norm(errors(contacts, x, y)) <= bound * size
+        return norm(self._errors(x, y)[rows.bodies :]) <= bound * size
 
     def _offset(self, x: Vector, y: Vector, tangent: Vector) -> Vector:
-        return self.contacts.values(self.response.q)
+        return self.contacts.values(self.response.q) + self.opening
+
+
+def _mobilities(matrix: Matrix, bodies: int) -> Vector:
+    """The diagonal of the response, with Hᵀdiag(M)⁻¹H added after the rows of the `bodies`."""
+    if not isinstance(matrix, BCOO):
+        return jnp.abs(jnp.diagonal(matrix))
+    (i, j), n = matrix.indices.T, matrix.shape[0]
+    diagonal = jnp.abs(jax.ops.segment_sum(jnp.where(i == j, matrix.data, 0), i, n))
+    if not bodies:
+        return diagonal
+    masses = diagonal[:bodies]
+    inverse = jnp.pad(jnp.where(masses > 0, 1 / masses, 0), (0, n - bodies))
+    through = matvec(BCOO((matrix.data**2, matrix.indices), shape=matrix.shape), inverse)
+    return diagonal.at[bodies:].add(through[bodies:])

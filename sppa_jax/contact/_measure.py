@@ -1,20 +1,24 @@
 """How far reactions are from Coulomb's law, in the caller's own variables."""
 
-import dataclasses
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Vector
+from .._arrays import PerBlock, Vector
+from .._sets import Blocks
+from ._rows import Rows
 
 
-def errors(contacts: Any, x: Vector, y: Vector) -> Float[Array, " k"]:
-    """Each contact's ‖r − project(r − û)‖, given y = F(x)."""
-    friction, shape = contacts.friction, (len(contacts.friction), contacts.dim)
-    r = (contacts.columns * x)[contacts.free :].reshape(shape)
-    u = contacts.velocities(y)[contacts.free :].reshape(shape)
-    blocks = dataclasses.replace(contacts, free=0).blocks
+def errors(rows: Rows, friction: Float[Array, " k"], r: Vector, u: Vector) -> PerBlock:
+    """‖r − project(r − û)‖ of each equation, limit and round friction cone."""
+    limits, shape = slice(rows.equations, rows.singles), (rows.count, rows.dim)
+    parts = [u[: rows.equations], jnp.minimum(r[limits], u[limits])]
+    if rows.count:
+        parts.append(_on_cones(friction, *(v[rows.singles :].reshape(shape) for v in (r, u))))
+    return jnp.abs(jnp.concatenate(parts))
+
+
+def _on_cones(friction: Float[Array, " k"], r: Array, u: Array) -> Float[Array, " k"]:
+    blocks = Blocks((r.shape[1],) * len(r))
     u = u.at[:, 0].add(friction * blocks.norm(blocks.tail(u.ravel())))
 
     z = (r - u).ravel()
