@@ -1,36 +1,9 @@
-"""Contact problems that the tests share, and Coulomb's law judged in NumPy alone."""
+"""Contact problems that the tests share."""
 
 import numpy as np
+from contact_tools import condensed
 
 FRAME = np.eye(3)[[2, 0, 1]]  # the normal of the floor, then its tangents
-
-
-def violation(W, q, friction, r, free=0, nonneg=0):
-    """How far r is from the law in the worst joint, limit or contact, relative to q.
-
-    `friction` has a column for each direction. A direction is measured by its coefficient.
-    """
-    singles, (count, directions) = free + nonneg, np.shape(friction)
-    owner = np.r_[np.arange(singles), singles + np.arange(count).repeat(directions + 1)]
-    used = ~np.isin(owner, owner[q == np.inf])
-    W, q = np.where(np.outer(used, used), W, 0), np.where(used, q, 0)
-    friction = np.where(used[singles :: directions + 1, None], friction, 0)
-    widths = np.r_[np.ones(singles), np.c_[np.ones(count), friction].ravel()]
-    r = np.asarray(r, float)
-    if r[~used].any() or r[widths == 0].any():
-        return np.inf
-    size = np.abs(widths * q).max() or 1
-    x = r / np.where(widths > 0, widths, 1) * np.diag(W)[np.searchsorted(owner, owner)] / size
-    y = widths * (W @ r + q) / size
-    errors = [np.abs(y[:free]), np.abs(np.minimum(x, y)[free:singles])]
-    x, y = (v[singles:].reshape(count, directions + 1) for v in (x, y))
-    force, slip = np.linalg.norm(x[:, 1:], axis=1), np.linalg.norm(y[:, 1:], axis=1)
-    separates = np.maximum(np.linalg.norm(x, axis=1), -y[:, 0])
-    sticks = np.linalg.norm(y, axis=1)
-    opposed = x[:, 1:] + (x[:, 0] / np.where(slip > 0, slip, 1))[:, None] * y[:, 1:]
-    slides = np.maximum(np.abs(y[:, 0]), np.linalg.norm(opposed, axis=1))
-    errors.append(np.maximum(force - x[:, 0], 0) + np.min([separates, sticks, slides], axis=0))
-    return np.concatenate(errors).max()
 
 
 def mixed(seed, free=2, nonneg=3, count=4, dim=6, freedoms=None):
@@ -56,12 +29,6 @@ def mixed(seed, free=2, nonneg=3, count=4, dim=6, freedoms=None):
             friction[(head - singles) // dim] = np.nan
     f = rng.normal(size=freedoms) - 2 * np.eye(freedoms)[0]
     return np.diag(rng.uniform(0.5, 2, freedoms)), H, f, w, friction, compliance
-
-
-def condensed(M, H, f, w):
-    """W and q. What is not finite stays in its own slot."""
-    mobility = H.T @ np.linalg.inv(M)
-    return mobility @ H, np.where(w == np.inf, w, mobility @ f + w)
 
 
 def boxes(masses, half):

@@ -1,0 +1,105 @@
+"""Simulate three scenes with MuJoCo's masses and constraint Jacobians, and our contact solve.
+
+Each frame starts from the reactions of the last, and is judged in NumPy. A random sample of the
+frames is then solved again as one batch, like so many environments at different moments.
+Times are those of the solve alone, without compilation.
+"""
+
+import argparse
+import functools
+import time
+
+import jax
+import mujoco
+import numpy as np
+from contact_scenes import SCENES
+from contact_tools import condensed, violation
+from timing import heading, measure, row
+
+import sppa_jax as sj
+
+FRAMES, BATCH = 512, 1024
+CORRECTION = 0.2  # the share of a joint's drift or of a penetration that one step removes
+TOLERANCE = 1e-6  # on the law's violation, relative to the velocities without reactions
+
+
+def frame(model, data, scene):
+    """M, H, f, w and friction of the next time step, padded to the scene's slots."""
+    mujoco.mj_forward(model, data)
+    h, M = model.opt.timestep, np.zeros((model.nv, model.nv))
+    mujoco.mj_fullM(model, data, M)
+    singles, first = data.ne + data.nl, data.ne + scene.limits
+    rows = np.r_[:singles, first : first + data.nefc - singles]
+    size = first + scene.contacts * scene.dim
+    H, w = np.zeros((model.nv, size)), np.full(size, np.inf)
+    H[:, rows] = data.efc_J.reshape(data.nefc, model.nv).T
+    is_open = (data.efc_pos > 0) & (np.arange(data.nefc) >= data.ne)
+    w[rows] = np.where(is_open, 1, CORRECTION) * data.efc_pos / h
+    found = data.contact.friction[data.contact.efc_address >= 0, : scene.dim - 1]
+    friction = np.pad(found, ((0, scene.contacts - len(found)), (0, 0)))
+    return M, H, M @ data.qvel + h * data.qfrc_smooth, w, friction
+
+
+def episode(model, scene, solve, seed):
+    """Each frame's arguments, its solution and its seconds."""
+    data, rng, r = mujoco.MjData(model), np.random.default_rng(seed), None
+    for index in range(FRAMES):
+        scene.act(data, index / FRAMES, rng)
+        M, H, f, w, friction = frame(model, data, scene)
+        arguments = M, H, f, w, friction, np.zeros_like(w) if r is None else r
+        start = time.perf_counter()
+        r, success, steps = map(np.asarray, solve(*arguments))
+        yield arguments, r, success, steps, time.perf_counter() - start
+        data.qvel[:] = np.linalg.solve(M, H @ r + f)
+        mujoco.mj_integratePos(model, data.qpos, data.qvel, model.opt.timestep)
+
+
+def run(scene, episodes, compliance):
+    model = mujoco.MjModel.from_xml_string(scene.xml)
+    rows = {"free": model.neq, "nonneg": scene.limits}
+    coulomb = functools.partial(sj.contact.solve_coulomb_global, dim=scene.dim, **rows)
+
+    def solve(*arguments):
+        solution = coulomb(*arguments, compliance=compliance)
+        return solution.x, solution.success, solution.steps
+
+    one = jax.jit(solve)
+    next(episode(model, scene, one, 0))  # compiles
+    record = [each for seed in range(episodes) for each in episode(model, scene, one, seed)]
+    frames, reactions, success, steps, seconds = zip(*record, strict=True)
+
+    def obeys(arguments, r):
+        W, q = condensed(*arguments[:4])
+        return violation(W + compliance * np.eye(len(q)), q, arguments[4], r, **rows) <= TOLERANCE
+
+    right, success = np.array(list(map(obeys, frames, reactions))), np.array(success)
+    order = np.resize(np.random.default_rng(0).permutation(len(frames)), BATCH)
+    many = jax.jit(lambda *batch: sj.map_batch(lambda each: solve(*each), batch))
+    batch = [np.stack(part) for part in zip(*(frames[i] for i in order), strict=True)]
+    together = measure(many, *map(jax.device_put, batch), least=2).seconds
+    row(
+        scene.name,
+        len(reactions[0]),
+        f"{np.sum(success & right):,} of {len(frames):,}",
+        np.sum(success & ~right),
+        f"{np.mean(steps):.1f}",
+        np.max(steps),
+        f"{1e3 * np.mean(seconds):.2f}",
+        f"{1e3 * together:.0f}",
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--episodes", type=int, default=8, help=f"of {FRAMES} frames each")
+    parser.add_argument("--compliance", type=float, default=0.0)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    times = "1 environment, ms a frame", f"{BATCH:,} environments, ms a frame"
+    heading("Scene", "Rows", "Solved", "False successes", "Mean steps", "Most steps", *times)
+    for scene in SCENES:
+        run(scene, options.episodes, options.compliance)
+
+
+if __name__ == "__main__":
+    main()
