@@ -20,7 +20,7 @@ import sppa_jax as sj
 
 FRAMES, BATCH = 512, 1024
 CORRECTION = 0.2  # the share of a joint's drift or of a penetration that one step removes
-TOLERANCE = 1e-6  # on the law's violation, relative to the velocities without reactions
+TOLERANCE = 1e-7  # on the law's violation, relative to the velocities without reactions
 
 
 def frame(model, data, scene):
@@ -91,8 +91,8 @@ def run(scene, episodes, compliance):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--episodes", type=int, default=8, help=f"of {FRAMES} frames each")
-    parser.add_argument("--compliance", type=float, default=0.0)
+    parser.add_argument("--episodes", type=int, default=6, help=f"of {FRAMES} frames each")
+    parser.add_argument("--compliance", type=float, default=1e-4)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     times = "1 environment, ms a frame", f"{BATCH:,} environments, ms a frame"

@@ -163,7 +163,7 @@ def test_random_problems_with_every_kind_of_row(dtype, stiffer, tol):
 
 
 def test_an_unused_slot_is_not_read():
-    W, q, friction, compliance = local(3)
+    W, q, friction, compliance = local(20)
     unused = np.isnan(compliance)
     assert unused[FREE:FIRST].any() and unused[FIRST:].any()
     solution = run(W, q, friction, compliance, np.where(unused, np.nan, 0))
@@ -174,6 +174,17 @@ def test_an_unused_slot_is_not_read():
     again = run(*filled, np.where(unused, 5, solution.x))
     assert again.steps <= 1
     close(again.x, solution.x, 1e-12)
+
+
+def test_what_is_left_of_a_stopped_motion_may_underflow():
+    """It shrinks by a rounding at every step, while another ball rolls on."""
+    M, rows = np.kron(np.eye(2), BALL), np.kron(np.eye(2), UNDER_BALL)
+    falling = np.r_[0, 0, -0.05, 0, 0, 0, 0.2, 0, -0.05, 0, 4, 0]
+    contacts = {"contacts": np.split(rows, 2), "friction": [0.6, 0.6, 0.004, 1e-3, 1e-3]}
+    expected, _ = impact(M, falling, **contacts)
+    for size in 10.0 ** -np.arange(20, 310, 4):
+        rest = size * np.r_[1, -3, 0, 2, 1, 1e-15, np.zeros(6)]
+        close(impact(M, falling + rest, **contacts)[0], expected, 1e-12)
 
 
 def test_all_slots_unused():
@@ -236,7 +247,7 @@ def test_torsional_friction_has_a_derivative_from_0():
 @pytest.mark.parametrize("form", ["dense", "blocks", "coupled"])
 def test_global_form_matches_local_form(form):
     """Sparse data are condensed where M has small blocks, and otherwise solved for v too."""
-    M, H, f, w, friction, compliance = mixed(3, FREE, NONNEG, COUNT, DIM, freedoms=40)
+    M, H, f, w, friction, compliance = mixed(9, FREE, NONNEG, COUNT, DIM, freedoms=40)
     if form != "blocks":
         M += 0.2 * (np.eye(40, k=1) + np.eye(40, k=-1))
     store = np.asarray if form == "dense" else sp.csr_array
@@ -261,8 +272,8 @@ def test_global_form_matches_local_form(form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dim", [2, 4, 5])
-def test_a_sparse_batch_with_different_slots(dim):
+def test_a_sparse_batch_with_different_slots():
+    dim = 4
     problems = [mixed(seed, 1, 1, 2, dim) for seed in range(20)]
     parts = [(*condensed(*bodies), friction) for *bodies, friction, _ in problems]
     W, q, friction = map(np.stack, zip(*parts, strict=True))

@@ -71,11 +71,6 @@ class Contacts(eqx.Module):
             )
         return self.rows.on_tangents(weights)
 
-    def values(self, velocities: Vector) -> Vector:
-        """F at these velocities."""
-        weighted = self.weights * velocities
-        return weighted + self.slip(weighted)
-
     def direction(self, velocities: Vector) -> Vector:
         """The unit vector along each contact's c·u_T, or zero where there is no slip."""
         slip = self.blocks.tail(self.weights * velocities)
@@ -108,20 +103,25 @@ class Coulomb(Relaxable):
     diagonal: Vector  # that of W. Where v is solved for, M's diagonal stands in for M.
 
     def __init__(self, response: Affine, contacts: Contacts, used: Bool[Array, " n"]) -> None:
-        self.response, self.contacts = response, contacts
         matrix, q = lax.stop_gradient((response.M, response.q))
         speed = jnp.max(jnp.abs(q), where=jnp.isfinite(q), initial=0)
+        # In a simulation, what is left of a stopped motion shrinks by a rounding at every step.
+        # It counts as 0 before its own rounding would underflow, where no row can be judged.
+        vanishing = jnp.abs(q) < jnp.finfo(q.dtype).tiny ** 0.5 * speed
+        self.response = Affine(response.M, response.q - jnp.where(vanishing, q, 0))
+        self.contacts = contacts
         opens = ~used & contacts.blocks.is_head
         self.opening = jnp.where(opens, _UNUSED_SPEED * jnp.where(speed > 0, speed, 1), 0)
         self.relaxed = False
         self.diagonal = _mobilities(matrix, contacts.rows.bodies)
 
     def __call__(self, x: Vector) -> Vector:
-        y = self.contacts.values(self.response(self.reactions(x))) + self.opening
-        if not self.contacts.elliptic:
-            return y
-        y += self._springs * x
-        return graft(y, y + self._onset(x)[1])
+        contacts = self.contacts
+        weighted, rest = contacts.weights * self.response(self.reactions(x)), self.opening
+        if contacts.elliptic:
+            weighted = graft(weighted, weighted + self._onset(x)[1])
+            rest += self._springs * x
+        return weighted + contacts.slip(weighted) + rest
 
     def reactions(self, x: Vector) -> Vector:
         r = self.contacts.columns * x
@@ -148,7 +148,7 @@ class Coulomb(Relaxable):
         return jnp.where(self.contacts.weights == 0, blocks.spread(blocks.head(self.diagonal)), 0)
 
     def _onset(self, x: Vector) -> tuple[Vector, Vector]:
-        """The first-order changes of r and F as a coefficient rises from 0 beside others.
+        """The first-order changes of r and F_T as a coefficient rises from 0 beside others.
 
         If the others slide, there is none. If they stick, direction j takes up the room
         ρ = √(x_N² − ‖x_T‖²) that they leave: r_j = −friction_j·ρ·sign(u_j). They then creep, with
@@ -218,7 +218,8 @@ class Coulomb(Relaxable):
         return norm(self._errors(x, y)[rows.bodies :]) <= bound * size
 
     def _offset(self, x: Vector, y: Vector, tangent: Vector) -> Vector:
-        return self.contacts.values(self.response.q) + self.opening
+        weighted = self.contacts.weights * self.response.q
+        return weighted + self.contacts.slip(weighted) + self.opening
 
 
 def _mobilities(matrix: Matrix, bodies: int) -> Vector:
