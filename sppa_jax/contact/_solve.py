@@ -211,9 +211,10 @@ def _solve(model: _Model, start: Vector | None, options: dict[str, Any]) -> Solu
     law, used, bodies, solver = model.law(), model.used, model.rows.bodies, options.get("solver")
     # The default's equation, on the schedule that friction needs.
     if solver is None or isinstance(solver, ShiftedSPPA):
-        solver = ProximalSPPA(bodies, linear=getattr(solver, "linear", "auto"))
+        options = dict(options)
+        options["solver"] = ProximalSPPA(bodies, linear=getattr(solver, "linear", "auto"))
     x0 = None if start is None else law.variables(jnp.where(used, lax.stop_gradient(start), 0))
-    solution = solve(law, model.rows.cone, x0, **options | {"solver": solver})
+    solution = solve(law, model.rows.cone, x0, **options)
     ok, reactions = solution.success, law.reactions(solution.x)
     # A failed solve returns a finite x, whatever the friction was.
     reactions = _only_if(ok, jnp.where(used & jnp.isfinite(reactions), reactions, 0))
