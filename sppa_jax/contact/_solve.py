@@ -132,7 +132,7 @@ def solve_coulomb_global(
     response, start = Affine(jnp.zeros((0, 0), w.dtype), w), None
     if len(w):
         used, offset, r0 = _in_use(rows, w, x0)
-        linear = getattr(options.get("solver"), "linear", "auto")
+        linear: Any = getattr(options.get("solver"), "linear", "auto")
         response, start = respond(M, masked(H, None, used), f, offset, r0, linear)
     rows = dataclasses.replace(rows, bodies=len(response.q) - len(w))
     model = _Model(response, w, friction, None if rigid else compliance, rows)
