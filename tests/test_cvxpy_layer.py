@@ -133,6 +133,10 @@ def test_structured_leaves_and_duals_match_clarabel():
 def test_no_constraints_and_statuses():
     x, y = cp.Variable(), cp.Parameter()
     close(sj.cvxpy.Layer(cp.Problem(cp.Minimize(x**2 + y * x)), [y], [x])(3.0)[0], -1.5, 1e-12)
+    close(sj.cvxpy.Layer(cp.Problem(cp.Minimize(x**2 + x)), [], [x])()[0], -0.5, 1e-12)
+    S, X = cp.Parameter((2, 2), sparsity=([0, 1], [1, 1])), cp.Variable((2, 2))
+    copier = sj.cvxpy.Layer(cp.Problem(cp.Minimize(cp.sum_squares(X - S))), [S], [X])
+    close(copier([[0, 2], [0, 3]])[0], [[0, 2], [0, 3]], 1e-12)
     layer = sj.cvxpy.Layer(cp.Problem(cp.Maximize(x), [x <= y, x >= 0]), [y], [x])
     with pytest.warns(sj.SolveWarning):
         found = layer.solve(np.array([2, -1, np.inf]))
@@ -143,9 +147,10 @@ def test_no_constraints_and_statuses():
 
 def test_models_are_refused_by_name():
     x, a, b = cp.Variable(2), cp.Parameter(2, name="a"), cp.Parameter(name="b")
-    fit = cp.sum_squares(x - a)
+    fit, Q = cp.sum_squares(x - a), cp.Parameter((2, 2), PSD=True, value=np.eye(2))
     cases = [
         (b * a @ x, [], [a, b], "not DPP"),
+        (cp.maximum(cp.quad_form(x, Q), 1), [], [Q], "not DPP.*quad_form"),
         (-fit, [], [a], "not DCP"),
         (fit + cp.sum(cp.exp(x)), [], [a], "exponential cone"),
         (fit, [cp.diag(x) >> 0], [a], "semidefinite cone"),

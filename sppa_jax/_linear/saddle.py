@@ -1,6 +1,6 @@
 """The linear system of a cone program's derivative, by a compiled sparse LDLᵀ factorisation."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -18,6 +18,13 @@ from .base import System
 SHIFT = 3e-8
 
 
+class _Member(NamedTuple):
+    J: calls.Entries
+    system: System
+    cutoff: Scalar
+    general: Traced
+
+
 def least_squares(
     J: calls.Entries,
     system: System,
@@ -29,15 +36,15 @@ def least_squares(
 ) -> Vector:
     """`Jacobian.least_squares`. `general` serves the lanes that the kernel cannot vouch for."""
 
-    def by_kernel(member: Any, rhs: Vector) -> tuple[Array, Vector]:
+    def by_kernel(member: _Member, rhs: Vector) -> tuple[Array, Vector]:
         J, system, cutoff, _ = member
         parts = jnp.concatenate([system.A.packed(), system.B.packed(), system.unit])
         solution, growth = calls.saddle(J, parts, rhs, system.A.blocks.sizes, SHIFT, transpose)
         # Growth can understate the inverse's norm, so err towards the general solver.
         return ~(growth * cutoff**0.75 <= 1), solution
 
-    def in_general(member: Any, rhs: Vector) -> Vector:
-        return member[-1](rhs)
+    def in_general(member: _Member, rhs: Vector) -> Vector:
+        return member.general(rhs)
 
     def schedule(lanes: Lanes) -> Vector:
         if not lanes.compiled:
@@ -46,4 +53,4 @@ def least_squares(
         left = jnp.any(left, axis=range(1, left.ndim))
         return redo(lanes, in_general, left, solutions, handed_lanes(limit))
 
-    return stage(schedule, rhs, (J, system, cutoff, general), rhs)
+    return stage(schedule, rhs, _Member(J, system, cutoff, general), rhs)

@@ -28,6 +28,7 @@ from ._scaling import balance
 from ._solution import ConicSolution, as_start
 
 _DEFAULT_SOLVER = InteriorPoint()
+_NEGLIGIBLE = 1e-3  # a half of a certificate with this share of its margin may be only its error
 
 
 def solve(
@@ -98,18 +99,14 @@ def run(
     options = options | {"solver": solver}
     linear: Method = getattr(solver, "linear", "auto")
     position = position if isinstance(solver, InteriorPoint) and linear == "auto" else None
-    blocks = cone._blocks()
-    off = blocks.spread(blocks.head(jnp.pad(b, (len(c), 0))) == jnp.inf)
-    off = (off & (np.arange(cone.size) >= cone.free))[len(c) :]
-    axis = blocks.is_head[len(c) :]
-    program = Program(P, c, _without_rows(A, off), jnp.where(off, axis.astype(b.dtype), b))
+    program, unused = _without_unused(Program(P, c, A, b), cone)
     # NaN makes a program that is not convex fail at once, and so have zero derivatives.
     F = _conditions(program._replace(c=jnp.where(convex, c, jnp.nan)), cone, position, linear)
     if (found := solve(F, cone, **options)) is None:
         return None
     solution = _interpret(program, found)
     status = jnp.where(convex, solution.status, jnp.int32(Status.NONCONVEX))
-    s = jnp.where(off & axis, jnp.inf, solution.s)
+    s = jnp.where(unused, jnp.inf, solution.s)
     return eqx.tree_at(lambda old: (old.s, old.status), solution, (s, status))
 
 
@@ -132,6 +129,15 @@ def _conditions(program: Program, cone: Cone, position: Array | None, linear: Me
     return eqx.tree_at(lambda F: F.scales, F, scales, is_leaf=lambda leaf: leaf is None)
 
 
+def _without_unused(program: Program, cone: Cone) -> tuple[Program, Bool[Array, " m"]]:
+    """The program with s = (1, 0, …) in each cone whose axis has b = +inf, and those axes."""
+    P, c, A, b = program
+    blocks, n = cone._blocks(), len(c)
+    off = blocks.spread(blocks.head(jnp.pad(b, (n, 0))) == jnp.inf)
+    off, axis = (off & (np.arange(cone.size) >= cone.free))[n:], blocks.is_head[n:]
+    return Program(P, c, _without_rows(A, off), jnp.where(off, axis.astype(b.dtype), b)), off & axis
+
+
 def _without_rows(A: Any, off: Bool[Array, " m"]) -> Any:
     if not isinstance(A, BCOO):
         return jnp.where(off[:, None], 0, A)
@@ -152,7 +158,7 @@ def _interpret(program: Program, solution: Solution) -> ConicSolution:
     ray, farkas = solution.certificate[:n], solution.certificate[n:]
     descent, conflict = -jnp.sum(c * ray), -jnp.sum(b * farkas)
     proven = solution.status == Status.INFEASIBLE
-    infeasible = proven & (conflict > 1e-3 * descent)
+    infeasible = proven & (conflict > _NEGLIGIBLE * descent)
     unbounded = proven & ~infeasible
     ray = jnp.where(unbounded, ray / descent, 0)
     farkas = jnp.where(infeasible, farkas / conflict, 0)

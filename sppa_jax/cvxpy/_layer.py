@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _solve
@@ -23,9 +24,9 @@ from ..conic._inputs import Program
 from ..conic._ordering import elimination_order
 from ..conic._solution import as_start
 from ..conic._solve import run
-from ._model import Data, Matrix, Model, Parameter, Reading, translate
+from ._model import AffineMap, Matrix, Model, Parameter, Reading, translate
 
-_SIGN_TOLERANCE = 1e-10  # as in CVXPY's check of a parameter's value
+_TOLERANCE = 1e-10  # CVXPY's, on the sign of a parameter and on an eigenvalue
 
 
 @exportable
@@ -41,6 +42,7 @@ class LayerSolution(Result):
         success: Whether `status` is `Status.SOLVED`.
         steps: The number of Newton steps.
         degenerate: Whether the solution lies at a kink.
+        x_error: That of `conic`. It is large where the duality gap has hidden x.
         conic: The `ConicSolution` of CVXPY's standard form.
     """
 
@@ -51,6 +53,7 @@ class LayerSolution(Result):
     success: Bool[Array, "*batch"]
     steps: Int[Array, "*batch"]
     degenerate: Bool[Array, "*batch"] | None
+    x_error: Float[Array, "*batch"] | None
     conic: ConicSolution
 
     def __repr__(self) -> str:
@@ -83,7 +86,7 @@ class Layer(eqx.Module):
     def __init__(
         self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
     ) -> None:
-        check_options("Layer", options, _solve.OPTIONS)
+        _check_options(options)
         model = translate(problem, parameters, variables)
         pattern = _program(model, lambda data: data.constant)
         self.model, self.options = Constant(model), Constant(options)
@@ -91,7 +94,7 @@ class Layer(eqx.Module):
 
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
         """The value of each variable. The arguments are those of `solve`."""
-        solution, throw = self._solve(values, options)
+        solution, throw = self._attempt(values, options)
         return report(solution.x, solution.status, throw)
 
     def solve(self, *values: Any, **options: Any) -> LayerSolution:
@@ -102,16 +105,27 @@ class Layer(eqx.Module):
                 the others are then shared.
             **options: These override the layer's. `x0` is an earlier result to start from.
         """
-        solution, throw = self._solve(values, options)
+        solution, throw = self._attempt(values, options)
         return report(solution, solution.status, throw)
 
-    def _solve(self, values: Sequence[Any], options: dict[str, Any]) -> tuple[LayerSolution, bool]:
-        check_options("Layer", options, ("x0", *_solve.OPTIONS))
+    def _attempt(
+        self, values: Sequence[Any], options: dict[str, Any]
+    ) -> tuple[LayerSolution, bool]:
+        _check_options(options, "x0")
         options, model = self.options.value | options, self.model.value
         throw = check_flag("throw", options.pop("throw", False))
         values = _checked(model.parameters, values)
         start = _start(options.pop("x0", None), model.cone.size)
         return _solve_members(self, values, start, options), throw
+
+
+def _check_options(options: dict[str, Any], *more: str) -> None:
+    if "solver_args" in options or isinstance(options.get("solver"), str):
+        raise TypeError(
+            "A layer has its own solver, and takes no solver's name or `solver_args`. Drop them, "
+            "or pass `tol` and `max_steps`."
+        )
+    check_options("Layer", options, (*more, *_solve.OPTIONS))
 
 
 def _checked(parameters: tuple[Parameter, ...], values: Sequence[Any]) -> list[Array]:
@@ -120,9 +134,10 @@ def _checked(parameters: tuple[Parameter, ...], values: Sequence[Any]) -> list[A
         raise TypeError(
             f"The layer takes {len(parameters)} values ({names}), but got {len(values)}."
         )
-    names = [f"{own.name} (value {i})" for i, own in enumerate(parameters)]
-    if missing := [name for name, value in zip(names, values, strict=True) if value is None]:
-        raise TypeError(f"The layer needs an array for {missing[0]}, but got None.")
+    names = _labels(parameters)
+    for name, value in zip(names, values, strict=True):
+        if value is None or scipy.sparse.issparse(value):
+            raise TypeError(f"{name} must be a dense array, but got {type(value).__name__}.")
     arrays = read({}, dict(zip(names, values, strict=True)), on_host=True)
     for name, own, value in zip(names, parameters, arrays, strict=True):
         if own.shape not in (value.shape, value.shape[1:]):
@@ -136,9 +151,13 @@ def _checked(parameters: tuple[Parameter, ...], values: Sequence[Any]) -> list[A
     return arrays
 
 
+def _labels(parameters: tuple[Parameter, ...]) -> list[str]:
+    return [f"{own.name} (value {i})" for i, own in enumerate(parameters)]
+
+
 def _has_wrong_sign(parameter: Parameter, value: Any) -> Any:
-    below = parameter.nonneg and (value < -_SIGN_TOLERANCE).any()
-    return below | (parameter.nonpos and (value > _SIGN_TOLERANCE).any())
+    below = parameter.nonneg and (value < -_TOLERANCE).any()
+    return below | (parameter.nonpos and (value > _TOLERANCE).any())
 
 
 def _start(x0: Any, size: int) -> Array | None:
@@ -157,7 +176,7 @@ def _solve_members(
     solve: Any, layer: Layer, values: list[Array], start: Array | None, options: dict[str, Any]
 ) -> LayerSolution | None:
     model: Model = layer.model.value
-    shapes = {f"{own.name} (value {i})": own.shape for i, own in enumerate(model.parameters)}
+    shapes = dict(zip(_labels(model.parameters), (p.shape for p in model.parameters), strict=True))
     shapes["x0"], sizes = (model.cone.size,), {}
     for (name, shape), value in zip(shapes.items(), [*values, start], strict=True):
         if value is not None and value.shape != shape:
@@ -197,11 +216,12 @@ def _solve_member(
         success=found.success,
         steps=found.steps,
         degenerate=found.degenerate,
+        x_error=found.x_error,
         conic=found,
     )
 
 
-def _program(model: Model, evaluate: Callable[[Data], Any]) -> Program:
+def _program(model: Model, evaluate: Callable[[AffineMap], Any]) -> Program:
     n, m = len(model.c.constant), len(model.b.constant)
 
     def matrix(own: Matrix, height: int) -> Any:
@@ -211,7 +231,7 @@ def _program(model: Model, evaluate: Callable[[Data], Any]) -> Program:
     return Program(P, evaluate(model.c), matrix(model.A, m), evaluate(model.b))
 
 
-def _evaluate(values: list[Array], dtype: Any, data: Data) -> Array:
+def _evaluate(values: list[Array], dtype: Any, data: AffineMap) -> Array:
     """It reads only the values that enter it, so that a batch shares whatever it can."""
     total = jnp.asarray(data.constant, dtype)
     for slope, value in zip(data.slopes, values, strict=True):
@@ -226,7 +246,7 @@ def _is_convex(stated: Matrix | None, P: Any) -> Flag:
     if stated is None or stated.values.is_constant:
         return True
     if np.array_equal(*stated.indices.T):
-        return ~jnp.any(P.data < -_SIGN_TOLERANCE)
+        return ~jnp.any(P.data < -_TOLERANCE)
     return is_convex(symmetric_part(P))
 
 

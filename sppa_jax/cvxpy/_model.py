@@ -1,5 +1,6 @@
 """A DPP problem as plain arrays: affine maps from its parameters to a cone program, and back."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,11 +9,13 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.problems.problem_form import ProblemForm
 from cvxpy.reductions.solution import Solution
 
 from .._sets import Cone
-from ._solver import Solver, require_certified
+from ._solver import Solver, dual_values, require_certified
 
 _CONES = {
     "ExpCone": "the exponential cone (exp, log, entr and the like)",
@@ -29,7 +32,7 @@ class Parameter(NamedTuple):
     nonpos: bool
 
 
-class Data(NamedTuple):
+class AffineMap(NamedTuple):
     """The vector `constant` + Σ slopes[i] @ values[i].ravel()."""
 
     constant: np.ndarray
@@ -39,12 +42,12 @@ class Data(NamedTuple):
     def is_constant(self) -> bool:
         return not any(slope.nnz for slope in self.slopes)
 
-    def rows(self, which: Any) -> "Data":
-        return Data(self.constant[which], tuple(slope[which] for slope in self.slopes))
+    def rows(self, which: Any) -> "AffineMap":
+        return AffineMap(self.constant[which], tuple(slope[which] for slope in self.slopes))
 
 
 class Matrix(NamedTuple):
-    values: Data
+    values: AffineMap
     indices: np.ndarray
 
 
@@ -60,10 +63,10 @@ class Model(NamedTuple):
 
     parameters: tuple[Parameter, ...]
     P: Matrix | None
-    c: Data
-    offset: Data
+    c: AffineMap
+    offset: AffineMap
     A: Matrix
-    b: Data
+    b: AffineMap
     cone: Cone  # of x and z
     sign: int
     variables: tuple[Reading, ...]  # from x
@@ -80,14 +83,16 @@ def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
         raise ValueError(f"`parameters` must list all of the problem's, but lacks {missing}.")
 
     # A copy, so that the caller's problem keeps its cache.
-    data, chain, inverse = _canonical(cp.Problem(problem.objective, problem.constraints))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Reading from a sparse")  # CVXPY's own read of `.value`
+        data, chain, inverse = _canonical(cp.Problem(problem.objective, problem.constraints))
     program, dims = data[settings.PARAM_PROB], data[Solver.DIMS]
     n, m = program.x.size, len(data[settings.B])
     columns = [_columns(leaf, program, chain) for leaf in parameters]
 
-    def as_data(tensor: Any) -> Data:
+    def as_data(tensor: Any) -> AffineMap:
         tensor = sp.csr_array(tensor)
-        return Data(tensor[:, [-1]].toarray().ravel(), tuple(tensor @ own for own in columns))
+        return AffineMap(tensor[:, [-1]].toarray().ravel(), tuple(tensor @ own for own in columns))
 
     def as_matrix(tensor: Any, height: int, sign: int) -> Matrix:
         """The first n columns of a matrix that the rows of `tensor` hold in Fortran's order."""
@@ -125,8 +130,9 @@ def _check_leaves(name: str, given: Any, own: list[Any], kind: type) -> None:
     if not isinstance(given, list | tuple) or not all(isinstance(leaf, kind) for leaf in given):
         raise TypeError(f"`{name}` must be a list of cvxpy.{kind.__name__}, but got {given!r}.")
     known, ids = {leaf.id for leaf in own}, [leaf.id for leaf in given]
+    hint = " For dual variables, read layer.solve(...).duals." * (kind is cp.Variable)
     if strangers := [leaf.name() for leaf in given if leaf.id not in known]:
-        raise ValueError(f"`{name}` lists {strangers}, which the problem does not hold.")
+        raise ValueError(f"`{name}` lists {strangers}, which the problem does not hold.{hint}")
     if twice := [leaf.name() for i, leaf in enumerate(given) if leaf.id in ids[:i]]:
         raise ValueError(f"`{name}` lists {twice} twice.")
 
@@ -138,16 +144,20 @@ def _canonical(problem: Any) -> Any:
             raise ValueError(f"{leaf.name()} is complex. Use its real and imaginary parts.")
     if problem.is_mixed_integer():
         raise ValueError("The problem has integer or Boolean variables, which have no derivative.")
-    if not problem.is_dpp("dcp", quad_form_dpp="qp"):
-        rules = "DPP" if problem.is_dcp() else "DCP"
-        parts = problem.objective, *problem.constraints
-        culprit = next((part for part in parts[::-1] if not part.is_dcp(dpp=rules == "DPP")), "")
+    parts = *problem.constraints, problem.objective
+    if culprits := [part for part in parts if not part.is_dcp()]:
+        raise ValueError(f"A layer needs a convex problem, but `{culprits[0]}` is not DCP.")
+    if not problem.is_dpp("dcp", quad_form_dpp="qp") or _hides_quad_form(problem.objective.expr):
+        culprit = next((part for part in parts if not part.is_dcp(dpp=True)), parts[-1])
         raise ValueError(
-            f"A layer needs a DPP problem, but `{culprit}` is not {rules}. Each product may hold "
-            "one parameter: give a product of two as a new one, and compute it in JAX."
+            f"A layer needs a DPP problem, but `{culprit}` is not DPP. Compute any product or "
+            "function of parameters in JAX, and pass it as one parameter. quad_form(x, P) takes a "
+            "parameter only as a term of the objective, with none in x. Try sum_squares(L @ x)."
         )
     try:
-        return problem.get_problem_data(Solver(), enforce_dpp=True)
+        # Without parameters, CVXPY's default back end would build no tensors.
+        backend = None if problem.parameters() else cp.SCIPY_CANON_BACKEND
+        return problem.get_problem_data(Solver(), enforce_dpp=True, canon_backend=backend)
     except cp.SolverError as error:
         needed = {cone.__name__ for cone in ProblemForm(problem).cones()}
         lacking = sorted({_CONES[name] for name in needed & _CONES.keys()})
@@ -155,6 +165,17 @@ def _canonical(problem: Any) -> Any:
             f"The problem needs {' and '.join(lacking) or ', '.join(sorted(needed))}, but a layer "
             "has only linear and second-order cones."
         ) from error
+
+
+def _hides_quad_form(expression: Any, is_term: bool = True) -> bool:
+    """Whether a `quad_form` with a parameter is inside a nonlinear atom.
+
+    CVXPY calls that DPP, but then factorises the parameter's present value once and for all.
+    """
+    if isinstance(expression, QuadForm) and expression.args[1].parameters() and not is_term:
+        return True
+    is_term &= isinstance(expression, AffAtom)
+    return any(_hides_quad_form(part, is_term) for part in expression.args)
 
 
 def _columns(parameter: Any, program: Any, chain: Any) -> Any:
@@ -190,7 +211,7 @@ def _variables(variables: Sequence[Any], program: Any, chain: Any) -> tuple[Read
 
 def _duals(constraints: list[Any], chain: Any, inverse: Any, m: int) -> tuple[Any, ...]:
     def recover(z: np.ndarray) -> list[Any]:
-        solution = Solution(settings.INFEASIBLE, 0.0, {}, Solver._duals(z, inverse[-1]), {})
+        solution = Solution(settings.INFEASIBLE, 0.0, {}, dual_values(z, inverse[-1]), {})
         for reduction, own in reversed(list(zip(chain.reductions, inverse, strict=True))[:-1]):
             solution = reduction.invert(solution, own)
         copies = [constraint.copy() for constraint in constraints]

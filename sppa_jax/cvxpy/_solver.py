@@ -95,7 +95,7 @@ class Solver(ConicSolver):
             settings.NUM_ITERS: int(found.steps),
             settings.EXTRA_STATS: found,
         }
-        duals = self._duals(found.z, inverse_data)
+        duals = dual_values(found.z, inverse_data)
         if status in settings.SOLUTION_PRESENT:
             value = float(found.objective) + inverse_data[settings.OFFSET]
             return Solution(status, value, {inverse_data[self.VAR_ID]: found.x}, duals, stats)
@@ -104,10 +104,11 @@ class Solver(ConicSolver):
             failure.dual_vars = duals
         return failure
 
-    @classmethod
-    def _duals(cls, z: Any, inverse_data: Any) -> dict[int, Any]:
-        constraints = inverse_data[cls.EQ_CONSTR] + inverse_data[cls.NEQ_CONSTR]
-        return utilities.get_dual_values(z, utilities.extract_dual_value, constraints)
+
+def dual_values(z: Any, inverse_data: Any) -> dict[int, Any]:
+    """The multipliers, by the id of each constraint of the standard form."""
+    constraints = inverse_data[Solver.EQ_CONSTR] + inverse_data[Solver.NEQ_CONSTR]
+    return utilities.get_dual_values(z, utilities.extract_dual_value, constraints)
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
