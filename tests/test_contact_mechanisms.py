@@ -187,6 +187,15 @@ def test_what_is_left_of_a_stopped_motion_may_underflow():
         close(impact(M, falling + rest, **contacts)[0], expected, 1e-12)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("gap", [1e20, np.finfo("f4").max])
+def test_a_distant_contact_changes_no_other(gap):
+    q = np.array([-1, 3, 4, gap, 0, 0, np.inf, 0, 0], "f4")
+    solution = sj.contact.solve_coulomb(np.eye(9, dtype="f4"), q, 0.5)
+    close(solution.x, np.r_[1, -0.3, -0.4, np.zeros(6)], 1e-5)
+    assert solution.y[3] == q[3]
+
+
 def test_all_slots_unused():
     v, r = impact(np.eye(2), np.ones(2))
     assert v.tolist() == [1, 1] and not r.any()

@@ -71,15 +71,17 @@ class Diagnosis(NamedTuple):
             return
         _, basis, units = null_spaces(system)
         columns = np.asarray(law.contacts.columns)
-        basis = basis * (columns != 0)[:, None]
+        W = law.response.M
+        W = np.asarray(W if eqx.is_array(W) else W.todense())
+        # A direction that is off and an unused joint have no reaction to share.
+        basis = basis * ((columns != 0) & W.any(axis=0))[:, None]
         if not (groups := linked(basis)):
             return
         text = (
             f"The reactions of {self._names(np.concatenate(groups))} are redundant, so they are "
             "not unique and nor are their derivatives."
         )
-        W, dr = law.response.M, (columns * units)[:, None] * basis
-        W = np.asarray(W if eqx.is_array(W) else W.todense())
+        dr = (columns * units)[:, None] * basis
         rounding = np.finfo(r.dtype).eps ** 0.4 * (np.abs(W) @ np.abs(dr)).max()
         if np.abs(W @ dr).max() > rounding:
             text += " The motion depends on how they share the load, so it is not unique either."

@@ -99,6 +99,7 @@ class Coulomb(Relaxable):
     response: Affine
     contacts: Contacts
     opening: Vector  # F in the unused slots
+    distant: Bool[Array, " n"]  # the gaps that `response` has cut short
     relaxed: Flag  # whether the Jacobian leaves out De Saxcé's term
     diagonal: Vector  # that of W. Where v is solved for, M's diagonal stands in for M.
 
@@ -107,11 +108,18 @@ class Coulomb(Relaxable):
         speed = jnp.max(jnp.abs(q), where=jnp.isfinite(q), initial=0)
         # In a simulation, what is left of a stopped motion shrinks by a rounding at every step.
         # It counts as 0 before its own rounding would underflow, where no row can be judged.
-        vanishing = jnp.abs(q) < jnp.finfo(q.dtype).tiny ** 0.5 * speed
-        self.response = Affine(response.M, response.q - jnp.where(vanishing, q, 0))
+        # The cap keeps a huge entry, such as a distant contact's, from erasing ordinary ones.
+        info = jnp.finfo(q.dtype)
+        vanishing = jnp.abs(q) < info.tiny**0.5 * jnp.minimum(speed, 1)
+        # The largest float, as a gap that is never closed, would overflow any sum.
+        far = info.max**0.75
+        self.distant = ~contacts.rows.used(jnp.where(q > far, jnp.inf, 0)) & contacts.blocks.is_head
+        offset = jnp.where(self.distant, far, response.q - jnp.where(vanishing, q, 0))
+        self.response = Affine(response.M, offset)
         self.contacts = contacts
         opens = ~used & contacts.blocks.is_head
-        self.opening = jnp.where(opens, _UNUSED_SPEED * jnp.where(speed > 0, speed, 1), 0)
+        speed = jnp.where(speed > 0, jnp.minimum(speed, info.max**0.5), 1)
+        self.opening = jnp.where(opens, _UNUSED_SPEED * speed, 0)
         self.relaxed = False
         self.diagonal = _mobilities(matrix, contacts.rows.bodies)
 

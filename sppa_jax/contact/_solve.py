@@ -218,7 +218,8 @@ def _solve(model: _Model, start: Vector | None, options: dict[str, Any]) -> Solu
     ok, reactions = solution.success, law.reactions(solution.x)
     # A failed solve returns a finite x, whatever the friction was.
     reactions = _only_if(ok, jnp.where(used & jnp.isfinite(reactions), reactions, 0))
-    velocities = jnp.where(law.opening > 0, jnp.inf, _only_if(ok, law.response(reactions)))
+    velocities = jnp.where(law.distant, model.response.q, law.response(reactions))
+    velocities = jnp.where(law.opening > 0, jnp.inf, _only_if(ok, velocities))
     furthest = jnp.maximum(jnp.asarray(solution.furthest_rows) - bodies, -1)
     return dataclasses.replace(
         solution, x=reactions[bodies:], y=velocities[bodies:], furthest_rows=furthest
