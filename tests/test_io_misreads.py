@@ -68,6 +68,58 @@ def test_relay_is_solved():
 
 def test_relay():
     assert_holds(load(RELAY), kind="box", q=[-3, 3], lower=[-1, -1], upper=[1, 1])
+    unbounded = load(RELAY.replace("-1 -1\n1 1", "-1e20 -1\n1 1e20"))
+    assert_holds(unbounded, lower=[-np.inf, -1], upper=[1, np.inf])
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        "lb\n-1 -1\nub\n1 1",
+        "lb=[-1, -1]\nub=[1, 1]",
+        "x1 -1 1\nx2 -1 1",
+        "-∞ -∞\n∞ ∞",
+        *(f"{first} -1\n1 1" for first in ("-∞", "NA", "-nan")),
+    ],
+)
+def test_bounds_are_no_remark(bounds):
+    with pytest.raises(ValueError, match=r"line 9: .* bounds of a relay"):
+        load(HEAD + "2 1\n1 2\n-5 -6\n" + bounds)
+
+
+@pytest.mark.parametrize("end", ["0.3 friction", "0.3 // mu", "0.3 % mu", "1 friction"])
+def test_remark_after_a_lone_number(end):
+    assert_holds(load("3\n1\n" + MATRIX + "-1 3 4\n" + end), friction=[float(end.split()[0])])
+
+
+@pytest.mark.parametrize("separator", " ,;\t")
+@pytest.mark.parametrize(
+    "title", ["M = 1.0e+03 * [", "1.0e+03 *{0}{0}", "1.00E+03{0}*{0}", "1e3\t*", "1.0e+03 * ..."]
+)
+def test_common_factor(title, separator):
+    content = text(title.format(separator), IDENTITY.replace(" ", separator))
+    assert_holds(load(content, "1 2 3", nonneg=3), M=1000 * np.eye(3))
+
+
+@pytest.mark.parametrize("title", ["M = -[", "10^3 ×", "10³×", "M = k*[", "M = A + ...", "2 + 3 *"])
+def test_other_operators(title):
+    with pytest.raises(ValueError, match=r"line 1: .* ends in an operator"):
+        load(text(title, IDENTITY), "1 2 3", nonneg=3)
+
+
+@pytest.mark.parametrize("title", ["M = [", "-----", "*** M ***", "/* M */", "x+ x- x*", "And..."])
+def test_titles_without_an_operator(title):
+    assert_holds(load(text(title, IDENTITY), "1 2 3", nonneg=3), M=np.eye(3))
+
+
+@pytest.mark.parametrize("save", [npz, mat])
+def test_empty_variables_are_absent(save):
+    program = QP | {"P": sp.csr_array(QP["P"]).toarray(), "A": sp.csr_array(QP["A"]).toarray()}
+    expected = load(save(**program))
+    assert_holds(load(save(**program, lb=[], ub=[], soc=[], G=[], h=[])), b=expected.b)
+    assert_holds(load(save(M=W, q=Q, soc=4, free=[], lb=[], ub=[])), soc=(4,), free=0)
+    assert_holds(load(save(M=W, q=Q, soc=[], lb=Q, ub=Q + 1)), lower=Q)
+    assert_holds(load(save(M=W), save(q=Q, lb=[], u=Q), soc=[4]), q=Q)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +155,8 @@ def test_relay():
         (npz(M=W, q=Q, lb=Q, ub=0 * Q), r"no x\[1\] lies between the bounds 2.0 and 0.0"),
         (npz(M=W, q=Q, A=W, l=Q, u=Q + 1), "may bound x or Ax"),
         (mat(**QP, lb=[0, 0]), "`lb` does not apply"),
+        (mat(**QP, G=[[1, 1]], h=1), "`G` does not apply"),
+        (mat(**QP, Aeq=[[1, 1]], beq=1), "`Aeq` does not apply"),
         (mat_73(QP | {"r": np.uint16(120)}, r="char"), "`r` must hold real numbers.* char"),
         (mat_73({"M": W, "q": np.arange(4), "soc": 4}, q="table"), "`q` must hold real.* table"),
         (written(scipy.io.savemat, {"M": W}, format="4"), "version 4"),
@@ -121,6 +175,9 @@ def test_refused_problem(content, message):
     [
         HEAD + "2 1\n1 2\n-5 -6\n2009 edition, example 4\n1 2\n",
         HEAD + "2 1\n1 2\n-5 -6 is q\n",
+        HEAD + "2 1\n1 2\n-5 -6\n2020-01-05\n",
+        HEAD + "2 1\n1 2\n-5 -6\n2D example 4 of 7, from 2009, page 12\n",
+        HEAD + text(2, 1, 1, 2, -5, "-6 end"),
         HEAD + "2 1 1 2 -5 -6\n",
         "2 0 2 2 2 2 2 1 1 2 -5 -6 0",
     ],
@@ -158,6 +215,10 @@ def test_vectors(q):
     ("q", "message"),
     [
         ("10^3 *\n1\n2\n3\n", r"line 1, column 1: .* '10\^3'"),
+        ("-1,5 %\n2,25 %\n-3 %\n", "found '-3%'"),
+        ("1.5\u202f%;\n2\xa0%;\n3 %;\n", "found '3%'"),
+        (npz(q=[1, 2, 3], lb=[0, 0, 0], ub=[1, 1, 1]), "`lb` looks like a bound"),
+        (mat(q=[1, 2, 3], l=[0, 0, 0], u=[1, 1, 1]), "`l` looks like a bound"),
         ("0,5;1.250;2\n", "line 1: the point in '1.250' may mark decimals or thousands"),
         ('0.5,"1,250.5",2\n', "line 1: the comma in '1,250.5'"),
         (MARKET + "0.5\n1,250\n2\n", "line 4: the comma in '1,250'"),

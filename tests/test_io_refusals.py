@@ -1,7 +1,10 @@
 """A bad file is refused with a message that names the cause and the place."""
 
+import contextlib
 import gzip
 import pickle
+import random
+import re
 import sys
 import zipfile
 
@@ -10,6 +13,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from test_io_misreads import RELAY, SECTIONS
 from test_io_samples import (
     CBF,
     QP,
@@ -86,7 +90,6 @@ WHOLE_FILES = {
     ),
     "expected the column's last location": siconos("lcp", "columns").replace("0 to 1", "0 to 2"),
     "expected the next block's number": siconos("lcp", "block").replace("\n0\n", "\n5\n"),
-    r"`mu\[1\]` is -0.7": siconos("contact").replace("0.7", "-0.7"),
     "expected 4 for the cone boundaries": siconos("soclcp").replace("0 3 4", "0 2 3"),
     "0 or more for tau": siconos("soclcp").replace("0.7", "-0.7"),
     "blocks hold 1 complementary pairs": siconos("mlcp").replace("\n0 1\n", "\n1 0\n"),
@@ -175,6 +178,12 @@ def test_bad_matrix(message):
         load(MATRICES[message], line(Q), soc=[4])
 
 
+def test_negative_friction():
+    problem = load(siconos("contact").replace("0.7", "-0.7"))
+    with pytest.raises(ValueError, match=r"`friction` must be zero or positive, but holds -0\.7"):
+        problem.solve()
+
+
 def test_bad_vector_names_its_own_file():
     with pytest.raises(ValueError, match=r"vector: `q` must be a vector.*\(4, 2\)"):
         load(written(np.save, W), "0,1\n1,2\n2,3\n3,4\n", soc=[4])
@@ -242,3 +251,50 @@ def test_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(ImportError, match=r"sppa-jax\[hdf5\]"):
         load(content)
+
+
+KINDS = ["contact", "global-contact", "lcp", "mlcp", "soclcp"]
+TWO_FILES = {"q": line(Q), "soc": [4]}
+TEXTS = {
+    "siconos": ([siconos(kind, storage).encode() for kind in KINDS for storage in STORAGES], {}),
+    "siconos, the rest": ([RELAY.encode(), SECTIONS.encode()], {}),
+    "cbf": ([CBF.encode()], {}),
+    "matrix market": (
+        [written(scipy.io.mmwrite, M) for A in (W, W + W.T) for M in (A, sp.coo_array(A))],
+        TWO_FILES,
+    ),
+    "display": ([f"M =\n1.0e+03 *\n{W}".encode()], TWO_FILES),
+    "table": ([text("M", *map(line, W)).replace(" ", s).encode() for s in " ,;\t"], TWO_FILES),
+}
+BINARIES = {
+    "numpy": ([written(save, M=W, q=Q, soc=4) for save in (np.savez, np.savez_compressed)], {}),
+    "one matrix": ([written(np.save, W), written(sp.save_npz, sp.csr_array(W), False)], TWO_FILES),
+    "matlab": ([written(scipy.io.savemat, QP, do_compression=c) for c in (False, True)], {}),
+    "fclib": ([hdf5(fclib_local()), hdf5(fclib_global())], {}),
+}
+WORDS = b'0 1 2 3 4 -1 0.5 1e308 -1e308 1e999 nan 99999999999 1,5 1D2 col nnz Q QR CON , ; " #'
+
+
+def with_other_words(content, rng):
+    parts = re.split(rb"([\s,;]+)", content)
+    for _ in range(rng.randint(1, 3)):
+        parts[rng.randrange(len(parts))] = rng.choice([*WORDS.split(), *parts, b"", b"\n"])
+    return b"".join(parts)
+
+
+def with_other_bytes(content, rng):
+    damaged = bytearray(content)
+    for _ in range(rng.randint(1, 4)):
+        damaged[rng.randrange(len(damaged))] = rng.choice([0, 1, 255, rng.randrange(256)])
+    return bytes(damaged[: rng.randrange(len(damaged))] if rng.random() < 0.1 else damaged)
+
+
+@pytest.mark.parametrize("name", TEXTS | BINARIES)
+def test_damaged_files(name):
+    """Whatever is done to a file, it gives a problem or a message of our own, and no warning."""
+    samples, options = (TEXTS | BINARIES)[name]
+    damages = [with_other_bytes] + (3 * [with_other_words] if name in TEXTS else [])
+    rng = random.Random(0)
+    for _ in range(300 if name in TEXTS else 100):
+        with contextlib.suppress(_errors.FileError):
+            load(rng.choice(damages)(rng.choice(samples), rng), **options)

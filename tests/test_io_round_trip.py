@@ -41,13 +41,17 @@ def siconos(rng):
     n, storage = dim * contacts, rng.choice(["dense", "block", "triplets", "columns", "rows"])
     M, H, q, f = numbers(rng, n, n), numbers(rng, n, n), numbers(rng, n), numbers(rng, n)
     M[0, 1] = M[1, 0] = H[0, 0] = 1  # a triangle would be mirrored
-    mu, upper = np.abs(numbers(rng, contacts)), np.maximum(f, numbers(rng, n))
+    mu = np.abs(numbers(rng, contacts))
+    lower, upper = np.sort([f, numbers(rng, n)], axis=0).clip(-8e19, 8e19)  # beyond is no bound
     body, edges = [*siconos_matrix(M, storage), line(q)], line(np.arange(0, n + 1, dim))
     both = [*body[:-1], *siconos_matrix(H, storage), line(f), line(q)]
     lines, expected = rng.choice(
         [
             ([n, *body], {"M": M, "q": q, "nonneg": n}),
-            ([n, *body, line(f), line(upper)], {"M": M, "q": q, "lower": f, "upper": upper}),
+            (
+                [n, *body, line(lower), line(upper)],
+                {"M": M, "q": q, "lower": lower, "upper": upper},
+            ),
             ([1, 0, 1, n - 1, f"0 1 {n}", "0 1", *body], {"M": M, "q": q, "free": 1}),
             ([n, contacts, *body, edges, line(mu)], {"M": M, "q": q, "soc": contacts * [dim]}),
             ([dim, contacts, *body, line(mu)], {"W": M, "q": q, "friction": mu}),

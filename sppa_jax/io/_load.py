@@ -59,11 +59,11 @@ def load(
         is_whole = not isinstance(found, dict) or _variables.is_program(found, kind)
         if is_whole and (flag := min(given, default=None) if q is None else "q"):
             raise FileError(f"the file holds a whole problem, so --{flag} does not apply")
-        size = None if q is None else square_size(_variables.require(found, "M"))
+        size = 0 if q is None else square_size(_variables.require(found, "M"))
     if q is not None:
         with within(q):
             vector = _read(Path(q), None, is_table=True, length=size)
-            given["q"] = _variables.require(vector if isinstance(vector, dict) else {}, "q")
+            given["q"] = _variables.lone_q(vector if isinstance(vector, dict) else {}, size)
     with within(path):
         problem = _variables.to_problem(found | given, kind) if isinstance(found, dict) else found
         # An MLCP without free variables is an LCP, so those kinds stand in for each other.

@@ -10,6 +10,7 @@ from ._errors import FileError, check_size, decoding
 
 Dense: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = Dense | sp.csr_array
+_INFINITY = 9e19  # it is written as 1e20, give or take the rounding of a later conversion
 
 
 def as_real(value: Any, name: str) -> Matrix:
@@ -62,6 +63,10 @@ def as_count(value: Any, name: str) -> int:
     counts = as_counts(value, name)
     check_shape(counts, (1,), name)
     return int(counts[0])
+
+
+def with_infinity(bound: Dense) -> Dense:
+    return np.where(np.abs(bound) >= _INFINITY, np.copysign(np.inf, bound), bound)
 
 
 def shape_of(matrix: Any) -> tuple[int, ...]:

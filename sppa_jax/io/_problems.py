@@ -125,7 +125,7 @@ class Contact:
     dim: int
 
     def __post_init__(self) -> None:
-        _check_friction(self.friction, self.dim)
+        _check_contacts(self.friction, self.dim)
         _check_data(W=(self.W, (self.size, self.size)), q=(self.q, (self.size,)))
 
     @property
@@ -150,7 +150,7 @@ class GlobalContact:
     dim: int
 
     def __post_init__(self) -> None:
-        _check_friction(self.friction, self.dim)
+        _check_contacts(self.friction, self.dim)
         freedoms = shape_of(self.M)[0]
         _check_data(
             M=(self.M, (freedoms, freedoms)),
@@ -225,10 +225,7 @@ def _check_bounds(lower: Dense, upper: Dense, shape: tuple[int, ...]) -> None:
         raise FileError(f"no x[{i}] lies between the bounds {lower[i]} and {upper[i]}")
 
 
-def _check_friction(friction: Dense, dim: int) -> None:
+def _check_contacts(friction: Dense, dim: int) -> None:
     if dim not in (2, 3):
         raise FileError(f"contacts must have the dimension 2 or 3, not {dim}")
     check_finite(friction, "mu")
-    if (friction < 0).any():
-        contact = np.argmax(friction < 0)
-        raise FileError(f"`mu[{contact}]` is {friction[contact]:g}; friction cannot be negative")

@@ -13,14 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._errors import FileError, attempt
-from ._matrices import Dense, from_triplets, mirrored, shape_of
+from ._matrices import Dense, from_triplets, mirrored, shape_of, with_infinity
 from ._problems import Complementarity, Contact, GlobalContact, Problem
 from ._siconos_matrix import read_matrix
 from ._text import quote
 from ._tokens import Tokens
 
 _ROLLING = "; rolling friction and plasticity, with one more number a contact, are not supported"
-_NUMBER_LIKE = re.compile(r"\W*\d")
+_NUMBER_LIKE = re.compile(r"\W*\d+(\.\d*)?([eEdD][-+]?\d+)?\W*")
+_BOUND_LIKE = re.compile(r"(?i)\b\d|∞|\b(inf|infinity|nan|n/?a|null|none)\b")
 _PRINTED_ACCURACY = 1e-5  # sparse storage keeps six digits
 
 
@@ -51,9 +52,9 @@ def read(text: str, kind: str | None) -> Problem:
 
 
 def _before_remark(tokens: Tokens) -> int:
-    """How many words are left before the remark, which may begin with a year."""
+    """How many words are left before the remark, which may begin with a number."""
     for i in range(tokens.position, len(tokens.words)):
-        if np.isnan(tokens.values[i]) and not _NUMBER_LIKE.match(tokens.words[i]):
+        if np.isnan(tokens.values[i]) and not _NUMBER_LIKE.fullmatch(tokens.words[i]):
             return i - tokens.position - (tokens.begins_line(i - 1) and not tokens.begins_line(i))
     return tokens.remaining
 
@@ -63,11 +64,11 @@ def _check_end(tokens: Tokens, first: int, length: int, hint: str = "") -> None:
 
     Its vectors began at the word `first`, and the last of them has `length` entries.
     """
-    end, extra = tokens.position, _before_remark(tokens)
-    if extra < 0:
+    end, extra = tokens.position, max(left := _before_remark(tokens), 0)
+    if left < 0 and re.fullmatch(r"(19|20)\d\d", tokens.words[end - 1]):  # a year
         tokens.reject("the last number begins a remark, so an entry above it seems to be missing")
     tail = tokens.take(extra, "the rest").positions
-    is_aligned = all(map(tokens.begins_line, (first, end - length, end)))
+    is_aligned = all(map(tokens.begins_line, [first, end - length] + ([end] if extra else [])))
     final = end + extra - 1
     if extra <= 1 and tokens.words[final] in ("0", "1") and (extra or tokens.begins_line(final)):
         # Siconos once added such a flag. Lines tell nothing where even the header is run together.
@@ -121,9 +122,15 @@ def _lcp(tokens: Tokens) -> Complementarity:
     n = tokens.integer("the number of variables", 1)
     M = read_matrix(tokens, "M", n, n)
     if _before_remark(tokens) != 3 * n:
-        return Complementarity(M, _last_vectors(tokens, q=n)[0], nonneg=n)
+        end, [q] = tokens.position + n, _last_vectors(tokens, q=n)
+        # Bounds among labels or missing values: 2n numbers that stand side by side, unlike prose.
+        marks = "".join("x" if _BOUND_LIKE.search(word) else " " for word in tokens.words[end:])
+        if sum(len(run) for run in marks.split() if len(run) >= min(n, 2)) >= 2 * n:
+            remedy = "write them as numbers without labels, or put a # before each line of a remark"
+            tokens.fail(end, f"what follows q may be the bounds of a relay; {remedy}")
+        return Complementarity(M, q, nonneg=n)
     q, bounds = tokens.reals(n, "q"), tokens.take(2 * n, "the bounds")
-    lower, upper = (values := tokens.values[bounds.positions]).reshape(2, n)
+    lower, upper = (values := with_infinity(tokens.values[bounds.positions])).reshape(2, n)
     bounds.require(~np.isnan(values), "a number")
     bounds[n:].require(lower <= upper, "no less than the lower bound of a relay")
     return Complementarity(M, q, lower=lower, upper=upper)

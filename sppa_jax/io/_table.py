@@ -17,6 +17,8 @@ _Row = tuple[int, list[str]]  # a line's number and its cells
 _OCTAVE_TYPE = re.compile(r"(?m)^[#%] name: .*\n[#%] type: (.*\S)")
 _OCTAVE_TABLES = re.compile(r"(global )?(float )?(matrix|scalar)|bool( matrix)?")
 _FACTOR = re.compile(r"(?:.*=)? *([^\s=]*\d) *\*|Common scale factor is (\S+)")
+# The operator ends an expression, not a name such as x* or a rule such as ----.
+_OPERATOR = re.compile(r"(?<![-+*/A-Za-z])[-+*/\\^×·÷–]$|[-+*/\\^×·÷–] *(\[|\.\.\.|…)[ \[.]*$")
 
 
 def read(text: str, length: int | None = None) -> Dense:
@@ -35,10 +37,15 @@ def read(text: str, length: int | None = None) -> Dense:
     rows = _body([(number, _cells(line, delimiter)) for number, line in lines], delimiter, length)
     values, titles = _values(rows), lines[: -len(rows)]
     _check_shape(values.shape, length, titles)
-    for number, title in titles:
-        if factor := _FACTOR.fullmatch(title.strip()[:100]):  # of a MATLAB or Octave display
+    for number, line in titles:
+        title = " ".join(_cells(line, delimiter)).replace("\t", " ").strip(" ,")[-100:]
+        if factor := _FACTOR.fullmatch(title.rstrip(" [.…")):  # of a MATLAB or Octave display
             with np.errstate(over="ignore"):
                 values *= _values([(number, [factor[1] or factor[2]])])
+        elif _OPERATOR.search(title):
+            raise FileError(
+                f"line {number}: {quote(title)} ends in an operator; apply or remove it"
+            )
     return values if length is None else values.ravel()
 
 

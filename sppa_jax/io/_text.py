@@ -19,6 +19,7 @@ _FRACTION = re.compile(r"[-+]?\d*([.,])\d+(?:[-+eEdD]{1,2}\d+)?")
 _FORTRAN = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))[dD]([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
 # What R and spreadsheets write in place of a number.
 _MISSING = re.compile(r"(?:NA|#?N/A|NULL|null|None|#(?:DIV/0|VALUE|REF|NUM|NAME))\b")
+_SPACED_PERCENT = re.compile(r'(?m)[^\S\n]%(?<=\d.%)(?="?[ \t]*(?:[,;]|\t[-+\d]|$))')
 WORD = re.compile(r"""[^\s,;"']+""")
 
 
@@ -36,6 +37,7 @@ def decode(content: bytes) -> str:
 
 def lines_of(text: str) -> list[str]:
     """Every line, without its comment."""
+    text = _SPACED_PERCENT.sub("%", text) if "%" in text else text  # "5 %" alone in its cell
     # A sign within a word changes the number: 1.#INF, 5%. Markdown puts ``` around a block.
     for comment in (r"#(?<!\S#).*", r"%(?<!\S%).*", r"```.*"):
         text = re.sub(comment, lambda rest: rest[0] if _MISSING.match(rest[0]) else "", text)

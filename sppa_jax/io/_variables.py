@@ -19,21 +19,22 @@ from ._matrices import (
     mirrored,
     shape_of,
     square_size,
+    with_infinity,
 )
 from ._problems import Complementarity, ConeProgram
 
 _CONE = ("soc", "free", "nonneg")
 _PAIRS = (("lb", "ub"), ("lower", "upper"), ("l", "u"))
 _BOUNDS = tuple(name for pair in _PAIRS for name in pair)
-NAMES = {"M", "q", *_CONE, *_BOUNDS, "P", "r", "A"}
+# The other constraints of a quadratic program, as CVXOPT, MATLAB and SciPy name them.
+_CONSTRAINTS = {"G": "h", "Aeq": "beq", "Aineq": "bineq", "A_eq": "b_eq", "A_ub": "b_ub"}
+_OPTIONAL = {*_CONE, *_BOUNDS, *_CONSTRAINTS, "r"} - {"l", "u"}
+NAMES = {"M", "q", "P", "A", "l", "u", *_OPTIONAL}
 _REMEDIES = {
     "M": "a problem needs `M`, `q` and `soc`",
     "q": "add it, or pass its file with --q",
     "soc": "add it, or `lb` and `ub`, or give the cone with --soc, --free or --nonneg",
 }
-
-# Infinity is written as 1e20, give or take the rounding of a later conversion.
-_INFINITY = 9e19
 
 
 def is_program(variables: dict[str, Any], kind: str | None) -> bool:
@@ -41,7 +42,16 @@ def is_program(variables: dict[str, Any], kind: str | None) -> bool:
 
 
 def to_problem(variables: dict[str, Any], kind: str | None) -> Complementarity | ConeProgram:
-    return _program(variables) if is_program(variables, kind) else _complementarity(variables, kind)
+    stated = _stated(variables)
+    return _program(stated) if is_program(stated, kind) else _complementarity(stated, kind)
+
+
+def lone_q(variables: dict[str, Any], size: int) -> Dense:
+    """The q of a second file, which may not bring bounds."""
+    q = _vectors(require(variables, "q"), "q", size)
+    if names := _bounds(_stated(variables), q, size):
+        raise FileError(f"`{names[0]}` looks like a bound, but only q is read here; save it with M")
+    return q
 
 
 def require(variables: dict[str, Any], name: str) -> Matrix:
@@ -52,15 +62,24 @@ def require(variables: dict[str, Any], name: str) -> Matrix:
     return as_real(variables[name], name)
 
 
-def _complementarity(variables: dict[str, Any], kind: str | None) -> Complementarity:
-    size = square_size(M := require(variables, "M"))
-    q = _vectors(require(variables, "q"), "q", size)
+def _stated(variables: dict[str, Any]) -> dict[str, Any]:
+    """An optional variable that is empty, like MATLAB's [], is absent."""
+    empty = {name for name in _OPTIONAL if 0 in getattr(variables.get(name), "shape", ())}
+    return {name: value for name, value in variables.items() if name not in empty}
+
+
+def _bounds(variables: dict[str, Any], q: Dense, size: int) -> tuple[str, ...]:
     # `l` and `u` are common names, so they count only as a pair of q's shape or of one member's.
     short = [attempt(_vectors, variables[name], name, size) for name in "lu" if name in variables]
     is_pair = sum(getattr(bound, "shape", None) in (q.shape, (size,)) for bound in short) == 2
-    names = tuple(name for name in _BOUNDS if name in variables and (is_pair or len(name) > 1))
-    if not names:
-        if not variables.keys() & _CONE:
+    return tuple(name for name in _BOUNDS if name in variables and (is_pair or len(name) > 1))
+
+
+def _complementarity(variables: dict[str, Any], kind: str | None) -> Complementarity:
+    size = square_size(M := require(variables, "M"))
+    q = _vectors(require(variables, "q"), "q", size)
+    if not (names := _bounds(variables, q, size)):
+        if size and not variables.keys() & _CONE:
             require(variables, "soc")
         soc = tuple(as_counts(variables.get("soc", np.zeros(0)), "soc").tolist())
         free, nonneg = (as_count(variables.get(name, np.array(0)), name) for name in _CONE[1:])
@@ -70,9 +89,9 @@ def _complementarity(variables: dict[str, Any], kind: str | None) -> Complementa
             f"`{names[0]}` looks like a bound; give either cones or one pair of bounds (`lb` and "
             "`ub`, `lower` and `upper`, or `l` and `u`), with ±inf for no bound"
         )
-    if is_pair and kind is None and getattr(variables.get("A"), "shape", None) == (size, size):
+    if "l" in names and kind is None and getattr(variables.get("A"), "shape", None) == (size, size):
         raise FileError("`l` and `u` may bound x or Ax; pass --kind box or --kind conic")
-    lower, upper = (_with_infinity(_vectors(variables[name], name, size)) for name in names)
+    lower, upper = (with_infinity(_vectors(variables[name], name, size)) for name in names)
     return Complementarity(M, q, lower=lower, upper=upper)
 
 
@@ -82,13 +101,12 @@ def _vectors(value: Any, name: str, size: int) -> Dense:
     return value[:, 0] if value.shape[1:] == (1,) and size != 1 else value
 
 
-def _with_infinity(bound: Dense) -> Dense:
-    return np.where(np.abs(bound) >= _INFINITY, np.copysign(np.inf, bound), bound)
-
-
 def _program(variables: dict[str, Any]) -> ConeProgram:
     """Minimise ½xᵀPx + qᵀx + r with l ≤ Ax ≤ u."""
-    if "M" not in variables and (others := variables.keys() & {*_CONE, *_BOUNDS} - {"l", "u"}):
+    others = {left for left, right in _CONSTRAINTS.items() if {left, right} <= variables.keys()}
+    if "M" not in variables:  # or else the cones and bounds are M's
+        others |= variables.keys() & {*_CONE, *_BOUNDS} - {"l", "u"}
+    if others:
         raise FileError(f"`{min(others)}` does not apply: a quadratic program has only l ≤ Ax ≤ u")
     P, A = (require(variables, name) for name in "PA")
     q, lower, upper = (as_vector(require(variables, name), name) for name in "qlu")
@@ -101,7 +119,7 @@ def _program(variables: dict[str, Any]) -> ConeProgram:
         check_finite(value, name)
     check_shape(upper, (m,), "u")
     # Written so that a NaN counts as a bound, and is then reported.
-    has_lower, has_upper = ~(lower <= -_INFINITY), ~(upper >= _INFINITY)
+    has_lower, has_upper = with_infinity(lower) != -np.inf, with_infinity(upper) != np.inf
     check_finite(np.where(has_lower, lower, 0), "l")
     check_finite(np.where(has_upper, upper, 0), "u")
 
