@@ -86,9 +86,9 @@ class Map(eqx.Module):
         """A model's own condition for success, which holds beside the judge's."""
         return True
 
-    def _optimality(self, problem: Any) -> Scalar | None:
-        """For a program: its relative infeasibility and duality gap, by which it counts as solved
-        where degeneracy keeps x from its active set."""
+    def _optimality(self, problem: Any, terms: Vector) -> tuple[Scalar, Scalar] | None:
+        """For a program: the relative infeasibility and duality gap of the whole and of its worst
+        constraint, by which it counts as solved where degeneracy keeps x from its active set."""
         return None
 
     def _parts(self, size: int) -> np.ndarray:

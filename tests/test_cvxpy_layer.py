@@ -145,6 +145,23 @@ def test_no_constraints_and_statuses():
     assert "INFEASIBLE: members 1" in found.explain()
 
 
+@pytest.mark.parametrize("distance", ["sum_squares", "norm"])
+def test_a_huge_constant_in_the_objective_hides_no_constraint(distance):
+    x, y = cp.Variable((3, 4)), cp.Parameter((3, 4))
+    sets = [x[0] >= -1, x[0] <= 1, x[1] >= 0, cp.sum(x[1]) == 1, cp.norm(x[2]) <= 1]
+    objective = getattr(cp, distance)(cp.vec(x - y, order="C"))
+    layer = sj.cvxpy.Layer(cp.Problem(cp.Minimize(objective), sets), [y], [x])
+    sizes = np.repeat([1e3, 1e5, 1e9, 1e11, 1e13, 1e15], 8)
+    far = sizes[:, None, None] * np.random.default_rng(0).normal(size=(len(sizes), 3, 4))
+    box, simplex, ball = far.swapaxes(0, 1)
+    vertex = simplex == simplex.max(1, keepdims=True)
+    right = np.stack([np.sign(box), vertex, ball / np.linalg.norm(ball, axis=1)[:, None]], 1)
+    with pytest.warns(sj.SolveWarning):
+        found = layer.solve(far)
+    assert found.success[sizes < 1e6].all()
+    close(found.x[0][found.success], right[found.success], 1e-6)
+
+
 def test_models_are_refused_by_name():
     x, a, b = cp.Variable(2), cp.Parameter(2, name="a"), cp.Parameter(name="b")
     fit, Q = cp.sum_squares(x - a), cp.Parameter((2, 2), PSD=True, value=np.eye(2))

@@ -56,18 +56,21 @@ class Evidence:
         """The error by which x may be kept, and whether its Newton correction says nothing.
 
         A degenerate program may never settle on an active set. Its gap then stands in, and ranks
-        behind any good backward error.
+        behind any good backward error. A huge objective can hide constraints from both, so each
+        must hold by its own standard too.
         """
         problem, tol = self.problem, tolerances(error)
         # Linear equations have no active set to blame for an error.
         equations = problem.F.affine & jnp.all(problem.geometry.free)
         error = jnp.where(equations & (error > tol.good), jnp.inf, error)
-        if (optimality := problem.F._optimality(problem)) is None:
+        if (program := problem.F._optimality(problem, self.terms)) is None:
             return error, False
+        optimality, worst_constraint = program
         near = (optimality <= tol.gap) & ~equations
         near &= problem.scaling.resolves(problem.given, problem.here.x)
         ranked = jnp.maximum(tol.loose * optimality / tol.gap, 2 * tol.good)
-        return jnp.minimum(error, jnp.where(near, ranked, jnp.inf)), self.is_degenerate()
+        error = jnp.minimum(error, jnp.where(near, ranked, jnp.inf))
+        return jnp.where(worst_constraint > tol.constraint, jnp.inf, error), self.is_degenerate()
 
     def units(self) -> Vector:
         """The size against which each variable is measured."""

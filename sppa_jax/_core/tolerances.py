@@ -16,6 +16,7 @@ class Tolerances(NamedTuple):
     forward: float  # the relative correction that a success may have, where it can be trusted
     visible: float  # the share of the data that a row's error and rounding may reach
     gap: float  # the relative duality gap of a program
+    constraint: float  # the relative violation and gap of each of its constraints
     kink: float  # the relative distance from a kink within which a solution is degenerate
     certificate: float  # the backward error of a proof of infeasibility
     last_flat: float  # the same once the search for a solution has failed, on polyhedra
@@ -24,8 +25,8 @@ class Tolerances(NamedTuple):
 
 def tolerances(like: Array) -> Tolerances:
     if like.dtype == jnp.float32:
-        return Tolerances(1e-4, 1e-2, 1e-5, 1e-4, 3e-3, 1e-3, 1e-4, 1e-4, 1e-5, 1e-4, 1e-3)
-    return Tolerances(3e-8, 1e-4, 1e-10, 1e-6, 3e-5, 1e-6, 1e-7, 1e-8, 1e-12, 1e-10, 1e-6)
+        return Tolerances(1e-4, 1e-2, 1e-5, 1e-4, 3e-3, 1e-3, 1e-4, 1e-2, 1e-4, 1e-5, 1e-4, 1e-3)
+    return Tolerances(3e-8, 1e-4, 1e-10, 1e-6, 3e-5, 1e-6, 1e-7, 1e-4, 1e-8, 1e-12, 1e-10, 1e-6)
 
 
 def rounding(like: Array) -> float:

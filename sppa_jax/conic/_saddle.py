@@ -19,7 +19,7 @@ from .._core.tolerances import tolerances
 from .._kernels.calls import Entries
 from .._maps import Affine, Map
 from ._reduced import Reduced
-from ._standard import own_error
+from ._standard import own_error, worst_constraint
 
 # Up to so many variables and rows, a dense step costs less than a sparse one's calls to the host.
 LARGEST_DENSE = 400
@@ -42,8 +42,9 @@ class Conditions(Map):
     def _own_error(self, problem: Any, violation: Array) -> tuple[Scalar, Scalar]:
         return own_error(self.variables, problem, violation)
 
-    def _optimality(self, problem: Any) -> Scalar:
-        return jnp.max(jnp.stack(gap.errors(problem)))
+    def _optimality(self, problem: Any, terms: Vector) -> tuple[Scalar, Scalar]:
+        whole = jnp.max(jnp.stack(gap.errors(problem)))
+        return whole, worst_constraint(self.variables, problem, terms)
 
     def _meets_standard(self, problem: Any, x: Vector, y: Vector) -> Flag:
         """With large multipliers, a small residual can still hide a wrong objective."""

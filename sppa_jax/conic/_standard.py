@@ -5,6 +5,7 @@ import numpy as np
 
 from .._arrays import PerBlock, Scalar, Vector, epsilon
 from .._core.gap import DUST, FLOOR, own_slack
+from .._core.judge import units
 from .._core.problem import DataNorms, ScaledProblem
 from .._core.tolerances import rounding
 from .._sets import Geometry
@@ -45,3 +46,21 @@ def own_error(n: int, problem: ScaledProblem, violation: PerBlock) -> tuple[Scal
     # Huge multipliers excuse their rounding in the other rows, which the gap still counts.
     violation = jnp.where(rows, violation, jnp.maximum(violation - rounding(offset) * terms, 0))
     return jnp.max(violation / standard) / own_slack(offset), bound / size
+
+
+def worst_constraint(n: int, problem: ScaledProblem, terms: Vector) -> Scalar:
+    """The largest error of one constraint, in its own terms: violation + gap / largest unit.
+
+    No constant in the objective enlarges those. The judge's floors in `terms` hold only for rows
+    without data, and the least entry of b is a floor for all.
+    """
+    blocks, data = problem.blocks, jnp.abs(problem.offset)
+    _, least = right_hand_side(
+        problem.geometry, problem.offset * problem.scale, problem.scaling.by_block, n
+    )
+    terms = jnp.where(2 * data > least, problem.magnitudes(problem.x) + data, terms)
+    unit = units(problem.magnitudes, problem.x, terms)
+    standard = jnp.maximum(blocks.sum(problem.magnitudes(unit) + data), least)
+    _, violation, gap = problem.geometry.violations(problem.x, problem.y)
+    errors = (violation + gap / jnp.maximum(jnp.max(unit), least)) / standard
+    return jnp.max(errors, where=np.arange(blocks.count) >= n, initial=0)
