@@ -23,6 +23,7 @@ _GAIN = 0.5  # the fall in the backward error that counts as a gain
 _MULTIPLE_ROOT = 0.95  # Newton's method leaves 1 − 1/m of the error at a root of multiplicity m
 CANCELLED = 0.03  # an entry that a step shrinks by this factor is taken for 0
 _RAN_OFF = 10  # steps that make x so many times larger must not raise the residual
+_LONG = 3e-3  # a proximal step leaves a share of so large a correction, which ω may not show
 _SINGULAR = 1e3  # an exact correction beyond this comes from a null space, and estimates nothing
 
 
@@ -35,11 +36,13 @@ class Finishing(NamedTuple):
     inside: Bool[Array, ""]  # whether they stay off the bounds, as F is not finite there
     error: Scalar  # the backward error before the last step
     length: Scalar  # and the length of that step
+    biased: Bool[Array, ""]  # whether a long step with the proximal term came before
 
     @staticmethod
     def start(x: Vector, exact: Flag = False, inside: Flag = False) -> "Finishing":
         inf = jnp.full((), jnp.inf, x.dtype)
-        return Finishing(x, jnp.int32(0), jnp.asarray(exact), jnp.asarray(inside), inf, inf)
+        flags = jnp.asarray(exact), jnp.asarray(inside)
+        return Finishing(x, jnp.int32(0), *flags, inf, inf, jnp.array(False))
 
 
 class Answer(NamedTuple):
@@ -85,8 +88,9 @@ def finish(
     # A step along a null space makes every term huge, and so every backward error small.
     ran_off = jnp.max(jnp.abs(here.x)) > _RAN_OFF * jnp.max(jnp.abs(answer.x))
     sound &= ~(state.exact & ran_off & (residual > answer.residual))
-    # Before any step, only what no step could improve on is left alone.
-    solved = sound & (error <= jnp.where(first & may_step, 2 * eps, rounding(here.x)))
+    # Before any step, or after a biased one, only what no step could improve on is left alone.
+    strict = ((state.steps == 0) | state.biased) & may_step
+    solved = sound & (error <= jnp.where(strict, 2 * eps, rounding(here.x)))
 
     finite = all_finite(here.y)
     wanted = problem.active & ~solved & finite & may_step
@@ -105,7 +109,9 @@ def finish(
         (state.steps == 0) | (correction < _SINGULAR**2)
     )
     stepped = wanted & gaining & all_finite(x) & (length > 0)
-    following = state._replace(x=x, steps=state.steps + 1, error=error, length=length)
+    stepped &= ~(state.biased & (error <= rounding(x)))  # an exact step is all that is left to do
+    biased = state.biased | (~state.exact & (correction > _LONG))
+    following = Finishing(x, state.steps + 1, state.exact, state.inside, error, length, biased)
 
     retreat = ~finite & ~state.inside
     error, exempt = evidence.for_reserve(jnp.where(sound, error, jnp.inf))
