@@ -23,7 +23,6 @@ _GAIN = 0.5  # the fall in the backward error that counts as a gain
 _MULTIPLE_ROOT = 0.95  # Newton's method leaves 1 − 1/m of the error at a root of multiplicity m
 CANCELLED = 0.03  # an entry that a step shrinks by this factor is taken for 0
 _RAN_OFF = 10  # steps that make x so many times larger must not raise the residual
-_LONG = 3e-3  # a proximal step leaves a share of so large a correction, which ω may not show
 _SINGULAR = 1e3  # an exact correction beyond this comes from a null space, and estimates nothing
 
 
@@ -110,7 +109,7 @@ def finish(
     )
     stepped = wanted & gaining & all_finite(x) & (length > 0)
     stepped &= ~(state.biased & (error <= rounding(x)))  # an exact step is all that is left to do
-    biased = state.biased | (~state.exact & (correction > _LONG))
+    biased = state.biased | (~state.exact & (correction > tol.long_step))
     following = Finishing(x, state.steps + 1, state.exact, state.inside, error, length, biased)
 
     retreat = ~finite & ~state.inside

@@ -14,6 +14,7 @@ class Tolerances(NamedTuple):
     good: float  # the backward error that is accepted once Newton's method stops gaining
     loose: float  # the same, once the method has stopped gaining too
     forward: float  # the relative correction that a success may have, where it can be trusted
+    long_step: float  # the one of which a proximal step leaves a share that matters in this dtype
     visible: float  # the share of the data that a row's error and rounding may reach
     gap: float  # the relative duality gap of a program
     constraint: float  # the relative violation and gap of each of its constraints
@@ -25,8 +26,12 @@ class Tolerances(NamedTuple):
 
 def tolerances(like: Array) -> Tolerances:
     if like.dtype == jnp.float32:
-        return Tolerances(1e-4, 1e-2, 1e-5, 1e-4, 3e-3, 1e-3, 1e-4, 1e-2, 1e-4, 1e-5, 1e-4, 1e-3)
-    return Tolerances(3e-8, 1e-4, 1e-10, 1e-6, 3e-5, 1e-6, 1e-7, 1e-4, 1e-8, 1e-12, 1e-10, 1e-6)
+        return Tolerances(
+            1e-4, 1e-2, 1e-5, 1e-4, 3e-3, 3e-3, 1e-3, 1e-4, 1e-2, 1e-4, 1e-5, 1e-4, 1e-3
+        )
+    return Tolerances(
+        3e-8, 1e-4, 1e-10, 1e-6, 3e-5, jnp.inf, 1e-6, 1e-7, 1e-4, 1e-8, 1e-12, 1e-10, 1e-6
+    )
 
 
 def rounding(like: Array) -> float:
