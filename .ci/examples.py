@@ -1,5 +1,6 @@
 """The examples of the manual, today's and the released ones, and the notebooks run to their end."""
 
+import os
 import re
 import subprocess
 import sys
@@ -9,6 +10,11 @@ import nbformat
 import pytest
 
 ROOT = Path(__file__).parent.parent
+# Examples spend their time in the compiler. The edge cases and the main job run fully optimised.
+QUICK = os.environ | {
+    "XLA_FLAGS": "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true",
+    "OPENBLAS_NUM_THREADS": "1",
+}
 
 
 def examples(text):
@@ -34,7 +40,7 @@ def scripts():
 @pytest.mark.parametrize("script", scripts())
 def test_page(script, tmp_path):
     command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script]
-    subprocess.run(command, cwd=tmp_path, check=True, timeout=600)
+    subprocess.run(command, cwd=tmp_path, env=QUICK, check=True, timeout=600)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
@@ -42,4 +48,5 @@ def test_notebook(path):
     cells = nbformat.read(path, as_version=4).cells
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs), "no plot is stored"
-    subprocess.run([sys.executable, "-m", "jupyter", "execute", path], check=True, timeout=600)
+    command = [sys.executable, "-m", "jupyter", "execute", path]
+    subprocess.run(command, env=QUICK, check=True, timeout=600)

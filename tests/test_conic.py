@@ -32,6 +32,7 @@ both = pytest.mark.parametrize("solve", [dense, sparse], ids=["dense", "sparse"]
 
 
 @both
+@pytest.mark.slow
 def test_unique_solutions(solve):
     for seed in SEEDS:
         p, x, _ = programs.solvable(seed)

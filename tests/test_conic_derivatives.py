@@ -47,6 +47,7 @@ def expected(seed):
     return differences(exact, np.zeros(4), step=1e-5)
 
 
+@pytest.mark.slow
 def test_forward_mode_with_sparse_data():
     def solve(theta):
         P, c, A, b = moved(programs.solvable(1)[0], theta)
@@ -58,6 +59,7 @@ def test_forward_mode_with_sparse_data():
     close(jit(jax.jacfwd(solve))(np.zeros(4)), expected(1), 1e-7)
 
 
+@pytest.mark.slow
 def test_reverse_mode_in_a_batch_with_failures():
     good = [programs.solvable(seed) for seed in SEEDS]
     broken = good[0][0]._replace(A=np.full((M, N), np.nan))
