@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import programs
+import pytest
 from jax import jit
 from jax.experimental.sparse import BCOO
 from programs import CONES, DUAL, M, N, Program
