@@ -25,12 +25,21 @@ class Tolerances(NamedTuple):
 
 
 def tolerances(like: Array) -> Tolerances:
-    if like.dtype == jnp.float32:
-        return Tolerances(
-            1e-4, 1e-2, 1e-5, 1e-4, 3e-3, 3e-3, 1e-3, 1e-4, 1e-2, 1e-4, 1e-5, 1e-4, 1e-3
-        )
+    single = like.dtype == jnp.float32
     return Tolerances(
-        3e-8, 1e-4, 1e-10, 1e-6, 3e-5, jnp.inf, 1e-6, 1e-7, 1e-4, 1e-8, 1e-12, 1e-10, 1e-6
+        review=1e-4 if single else 3e-8,
+        hopeful=1e-2 if single else 1e-4,
+        good=1e-5 if single else 1e-10,
+        loose=1e-4 if single else 1e-6,
+        forward=3e-3 if single else 3e-5,
+        long_step=3e-3 if single else jnp.inf,
+        visible=1e-3 if single else 1e-6,
+        gap=1e-4 if single else 1e-7,
+        constraint=1e-2 if single else 1e-4,
+        kink=1e-4 if single else 1e-8,
+        certificate=1e-5 if single else 1e-12,
+        last_flat=1e-4 if single else 1e-10,
+        last_curved=1e-3 if single else 1e-6,
     )
 
 
