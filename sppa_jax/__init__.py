@@ -4,13 +4,16 @@ import importlib
 from types import ModuleType
 
 from . import smoothing
-from ._batch import map_batch, solve_batch
+from ._front.batch import map_batch, solve_batch
+from ._front.optimise import minimize, nash
+from ._front.solve import solve
 from ._maps import Affine, Tensor
-from ._optimise import minimize, nash
+from ._results.solution import Solution, SolveWarning, Status
 from ._sets import Box, Cone, ConvexSet, Product
-from ._solution import Solution, SolveWarning, Status
-from ._solve import solve
 from ._solvers import SNFB, SPPA, Homotopy, InteriorPoint, ReSNA, ShiftedSPPA
+from ._util import pickles as _pickles
+
+_pickles.register_old_modules(__name__)
 
 __version__ = "0.1.0"
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ._arrays import all_finite, dot
-from ._checks import as_data, check_count, check_options
 from ._compat import warn_if_nnx_skips
-from ._constant import Constant
-from ._inputs import check_problem
+from ._front.inputs import check_problem
+from ._front.solve import OPTIONS, solve
 from ._maps import Affine, Map
+from ._results.solution import Solution
 from ._sets import Set
-from ._solution import Solution
-from ._solve import OPTIONS, solve
+from ._util.arrays import all_finite, dot
+from ._util.checks import as_data, check_count, check_options
+from ._util.constant import Constant
 
 __all__ = ["MonotoneLayer", "SOCCPLayer"]
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import epsilon
-from ._checks import check_between
 from ._sets import Cone, Product
 from ._sets.lifting import ScalarFunction, lift_smoothly
+from ._util.arrays import epsilon
+from ._util.checks import check_between
 
 __all__ = ["chks", "penalty", "softplus"]
 

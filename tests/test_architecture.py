@@ -9,15 +9,15 @@ import sppa_jax
 PACKAGE = Path(sppa_jax.__file__).parent
 LAYERS = [
     "_compat",
-    "_arrays",
+    "_util",
     "_kernels",
-    "_checks _constant _eager _lanes",
-    "_sets _solution _maps _layout _explain _sparsity _functions smoothing",
+    "_lanes",
+    "_sets",
+    "_maps _results smoothing",
     "_linear",
     "_core",
     "_solvers",
-    "_inputs _implicit _solve",
-    "_batch _optimise",
+    "_front",
     "__init__",
     "nn contact conic problems",
     "io cvxpy",
@@ -46,5 +46,5 @@ def test_imports_point_down():
         for path in PACKAGE.rglob("*.py")
         for target in imported(path)
     }
-    assert ("_solve", "_solvers") in pairs
+    assert ("_front", "_solvers") in pairs
     assert [(source, target) for source, target in pairs if LEVEL[target] > LEVEL[source]] == []

@@ -1,6 +1,6 @@
 """Each use of JAX's unstable interfaces, so that a new JAX fails here and by name.
 
-tests/test_meshes.py holds those that need several devices.
+tests/front/test_meshes.py holds those that need several devices.
 """
 
 import re

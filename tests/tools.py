@@ -10,8 +10,8 @@ import scipy.optimize
 from jax.extend.core import jaxprs_in_params
 
 from sppa_jax._compat import quick_compilation
-from sppa_jax._implicit import BasePoint, attach
-from sppa_jax._solve import prepare
+from sppa_jax._front.implicit import BasePoint, attach
+from sppa_jax._front.solve import prepare
 
 # The base case: K = L3, M = I.
 QB = np.array([-1.0, -3.0, -4.0])

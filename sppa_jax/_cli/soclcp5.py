@@ -15,9 +15,9 @@ from jaxtyping import Array
 from rich.console import Console
 
 from .. import problems, solve
-from .._batch.plan import Plan
+from .._front.batch.plan import Plan
 from .._lanes.capacity import host_memory
-from .._solution import Status
+from .._results.solution import Status
 from . import hosts
 from .options import SOLVERS
 from .output import check_target, complain, save_arrays

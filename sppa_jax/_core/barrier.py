@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._arrays import Scalar, Vector, select
 from .._sets import Geometry
 from .._sets.nesterov_todd import NesterovTodd, Slack, enter, net
+from .._util.arrays import Scalar, Vector, select
 from .newton import Newton, least_shift
 from .problem import ScaledProblem
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Flag, Scalar, Vector, epsilon, norm
 from .._lanes import rarely
+from .._util.arrays import Flag, Scalar, Vector, epsilon, norm
 from .problem import ScaledProblem
 from .tolerances import tolerances
 

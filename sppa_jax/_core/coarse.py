@@ -9,12 +9,12 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import Scalar, all_finite, frozen
 from .._compat import isolated
 from .._lanes import chunked
 from .._linear import batch_limit
 from .._maps import Map
-from .._solution import Solution, Status
+from .._results.solution import Solution, Status
+from .._util.arrays import Scalar, all_finite, frozen
 from .inspection import furthest_rows
 from .judge import Evidence
 from .problem import Iterate, Problem

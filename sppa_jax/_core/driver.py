@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Count, Flag, Scalar, Vector, all_finite, frozen, select
 from .._compat import isolated
 from .._lanes import any_lane, per_platform, run_loop, when
 from .._linear import batch_limit
-from .._solution import Solution, Status
+from .._results.solution import Solution, Status
+from .._util.arrays import Count, Flag, Scalar, Vector, all_finite, frozen, select
 from .certificate import certify
 from .finish import Answer, Finishing, finish
 from .inspection import furthest_rows, logged, no_rows

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._arrays import Count, Flag, Scalar, Vector, all_finite, epsilon, select
 from .._lanes import when
+from .._util.arrays import Count, Flag, Scalar, Vector, all_finite, epsilon, select
 from .judge import Evidence
 from .problem import Iterate, Problem, Scaling
 from .tolerances import rounding, tolerances

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Scalar, epsilon
+from .._util.arrays import Scalar, epsilon
 from .problem import ScaledProblem
 
 FLOOR = 1e-3  # terms so small beside the data set no standard of their own

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Int
 
-from .._arrays import Count, Flag, Scalar, Vector
 from .._compat import host_call
-from .._explain import Facts
 from .._linear import choose
+from .._results.explain import Facts
+from .._util.arrays import Count, Flag, Scalar, Vector
 from .problem import Iterate, Problem
 
 _ROWS = 3  # that a result names

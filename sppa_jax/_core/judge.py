@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._arrays import Flag, PerBlock, Scalar, Vector, all_finite, epsilon, select
 from .._lanes import rarely, when
 from .._sets import Blocks
+from .._util.arrays import Flag, PerBlock, Scalar, Vector, all_finite, epsilon, select
 from .newton import Newton, least_shift
 from .problem import Iterate, Problem, ScaledProblem, Scaling
 from .tolerances import rounding, tolerances

@@ -6,8 +6,8 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import equinox as eqx
 from jaxtyping import Array, Int
 
-from .._arrays import Flag, Vector
 from .._linear import Method, check_method
+from .._util.arrays import Flag, Vector
 from .certificate import Rays
 from .problem import Iterate, Problem, ScaledProblem
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._arrays import Flag, PerBlock, Scalar, Vector, epsilon, norm
 from .._linear import System
+from .._util.arrays import Flag, PerBlock, Scalar, Vector, epsilon, norm
 from .problem import ScaledProblem
 
 

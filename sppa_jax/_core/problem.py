@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._arrays import Flag, PerBlock, Scalar, Vector, epsilon, ratio
-from .._layout import Layout
 from .._linear import Jacobian, Method, System, linearise
 from .._maps import Map
 from .._sets import BlockDiagonal, Geometry
+from .._sets.layout import Layout
+from .._util.arrays import Flag, PerBlock, Scalar, Vector, epsilon, ratio
 from .scaling import block_scales, by_variable
 from .tolerances import rounding, tolerances
 

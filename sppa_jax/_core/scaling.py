@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from .._arrays import PerBlock, Vector, epsilon
 from .._lanes import when
 from .._linear.base import Jacobian
 from .._maps import Map
 from .._sets import Blocks, Geometry
+from .._util.arrays import PerBlock, Vector, epsilon
 
 _Terms = Callable[[Vector], Vector]  # as `Jacobian.largest_terms`
 _SPREAD = 10  # the most by which a block without a diagonal may outweigh those with one

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import epsilon
+from .._util.arrays import epsilon
 
 
 class Tolerances(NamedTuple):

@@ -14,7 +14,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Count, PerBlock, Scalar, Vector
+from .._util.arrays import Count, PerBlock, Scalar, Vector
 
 Square = Float[Array, "n n"]
 

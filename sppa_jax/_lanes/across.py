@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._arrays import select
 from .._compat import vmap_rule
+from .._util.arrays import select
 
 T = TypeVar("T")
 

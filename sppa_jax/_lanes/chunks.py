@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._arrays import Flag, select
 from .._compat import Traced, smaller
+from .._util.arrays import Flag, select
 from .capacity import Limit, rare_lanes
 from .staging import Lanes, places, stage
 

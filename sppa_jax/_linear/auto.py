@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
-from .._arrays import Vector
 from .._lanes import Limit, cached_lanes, lapack_lanes, per_platform
 from .._lanes.capacity import host_memory
 from .._lanes.staging import Lanes
 from .._maps import Map, Matrix
+from .._util.arrays import Vector
 from .base import Jacobian, System
 from .dense import Dense
 from .gmres import VECTORS

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._arrays import Vector
 from .._sets import BlockDiagonal
+from .._util.arrays import Vector
 
 
 class System(eqx.Module):

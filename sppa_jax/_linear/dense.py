@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude
 from .._kernels.base import Method, SolveSystem
 from .._lanes import per_platform, rarely
 from .._lanes.staging import Lanes
+from .._util.arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude
 from . import factors
 from .base import Jacobian, System
 

@@ -10,10 +10,10 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from .._arrays import Vector, all_finite, dot, epsilon
 from .._lanes import Limit, lapack_lanes, per_platform
 from .._lanes.chunks import in_chunks
 from .._lanes.staging import Lanes, stage
+from .._util.arrays import Vector, all_finite, dot, epsilon
 
 Square = Float[Array, "n n"]
 

@@ -9,7 +9,7 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Scalar, Vector, dot, epsilon, select
+from .._util.arrays import Scalar, Vector, dot, epsilon, select
 
 Linear = Callable[[Vector], Vector]
 

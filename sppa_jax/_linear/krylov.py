@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Vector, all_finite, epsilon, norm
 from .._lanes import when
 from .._maps import Map
+from .._util.arrays import Vector, all_finite, epsilon, norm
 from .base import Jacobian, System
 from .gmres import Linear, least_norm, minimise_residual
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Scalar, Vector
 from .._compat import Traced
 from .._kernels import Entries
 from .._kernels.cpu import CpuKernels, calls
@@ -13,6 +12,7 @@ from .._lanes import Limit
 from .._lanes.capacity import handed_lanes
 from .._lanes.chunks import in_chunks, redo
 from .._lanes.staging import Lanes, stage
+from .._util.arrays import Scalar, Vector
 from .base import System
 
 # On the diagonal of the factors. Near √eps, their rounding costs refinement no more than it does.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import Scalar, Vector
+from .._util.arrays import Scalar, Vector
 from .geometry import Geometry
 
 

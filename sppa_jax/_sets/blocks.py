@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from .._arrays import root_of_squares
+from .._util.arrays import root_of_squares
 
 _NARROW = 4
 _SIZE_RATIO = 8  # blocks within this factor in size are padded to one width and summed together

@@ -13,8 +13,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._checks import as_data
 from .._compat import is_traced
+from .._util.checks import as_data
 from .base import Set
 from .blocks import Blocks
 from .geometry import Geometry

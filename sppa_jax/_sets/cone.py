@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
-from .._arrays import PerBlock, Vector
+from .._util.arrays import PerBlock, Vector
 from .base import Set
 from .blocks import Blocks
 from .geometry import Geometry

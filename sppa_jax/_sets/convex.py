@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from .._arrays import Vector
-from .._checks import check_count, check_shape
 from .._compat import Traced, unchecked
+from .._util.arrays import Vector
+from .._util.checks import check_count, check_shape
 from .base import Set
 from .blocks import Blocks
 from .geometry import Geometry
-from .projected import Projected
+from .kinds.projected import Projected
 
 
 class ConvexSet(Set):

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._arrays import PerBlock, Scalar, Vector, ratio
+from .._util.arrays import PerBlock, Scalar, Vector, ratio
 from .blocks import Blocks
-from .cones import Cones
-from .intervals import Intervals
-from .projected import Projected
+from .kinds.interval import Intervals
+from .kinds.projected import Projected
+from .kinds.soc import Cones
 from .spectral import BlockDiagonal
 
 RESTING = 1e-4  # the slope of P_μ below which a variable is clearly at a bound or the apex

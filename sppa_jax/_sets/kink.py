@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Scalar
+from .._util.arrays import Scalar
 
 # Beyond this many multiples of μ a kink is out of sight. The square still fits float32.
 _FAR = 1e15

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import PerBlock, Vector, dot, epsilon
+from .._util.arrays import PerBlock, Vector, dot, epsilon
 from .geometry import Geometry
 from .spectral import BlockDiagonal, Spectrum
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import PerBlock, Scalar, Vector, epsilon
+from .._util.arrays import PerBlock, Scalar, Vector, epsilon
 from . import BlockDiagonal, Blocks, Geometry, Spectrum
 from .spectral import jordan_product
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import PerBlock, Vector, dot
+from .._util.arrays import PerBlock, Vector, dot
 from .blocks import Blocks
 
 

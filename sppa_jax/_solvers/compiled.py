@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Vector, all_finite, epsilon, frozen
 from .._compat import Traced, isolated
 from .._core import barrier, finish, gap, judge
 from .._core import problem as scaled
@@ -34,10 +33,12 @@ from .._lanes.chunks import in_chunks, redo
 from .._lanes.staging import Lanes, stage
 from .._linear import batch_limit, choose, saddle
 from .._maps import Affine
+from .._results.solution import Solution, Status
 from .._sets import geometry
-from .._solution import Solution, Status
-from . import restarts, shifted, watchdog
+from .._util.arrays import Vector, all_finite, epsilon, frozen
 from .interior import method, start
+from .shifted import method as shifted
+from .shifted import restarts, watchdog
 
 _Member = tuple[Solver, Problem, Vector]
 

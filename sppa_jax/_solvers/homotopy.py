@@ -14,12 +14,12 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Count, Scalar, Vector, all_finite, epsilon, norm, select
 from .._core.certificate import Rays
 from .._core.method import RUNNING, Schedule, Verdict
 from .._core.problem import Iterate, ScaledProblem
-from .._solution import Status
-from . import restarts
+from .._results.solution import Status
+from .._util.arrays import Count, Scalar, Vector, all_finite, epsilon, norm, select
+from .shifted import restarts
 
 _FIRST_S = 1e10
 _CURVES = 8

@@ -20,15 +20,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._arrays import Count, Flag, PerBlock, Scalar, Vector, all_finite, epsilon, norm, select
 from .._core.method import RUNNING, Schedule, Verdict
 from .._core.newton import Newton, Progress, least_shift
 from .._core.problem import Iterate, ScaledProblem
 from .._core.search import backtrack
 from .._lanes import rarely
 from .._maps import Map
-from .._solution import Status
-from . import restarts
+from .._results.solution import Status
+from .._util.arrays import Count, Flag, PerBlock, Scalar, Vector, all_finite, epsilon, norm, select
+from .shifted import restarts
 
 # These solved the most of Siconos's contact files, in the fewest steps.
 _FIRST_DELTA, _LARGEST_DELTA = 0.04, 100

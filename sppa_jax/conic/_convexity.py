@@ -10,9 +10,9 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
-from .._arrays import all_finite, is_concrete
 from .._compat import isolated
 from .._lanes import Limit, chunked, lapack_lanes
+from .._util.arrays import all_finite, is_concrete
 
 # Only P's symmetric part is used, so this need only catch mistakes such as a missing triangle.
 _ASYMMETRY = 1e-4

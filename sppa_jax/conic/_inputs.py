@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import scipy.sparse
 from jaxtyping import Array
 
-from .._checks import check_count, check_shape, check_vector, read
 from .._sets import Cone
+from .._util.checks import check_count, check_shape, check_vector, read
 
 
 class Program(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
-from .._arrays import is_concrete
 from .._linear.sparse.host.assembly import Pattern, minimum_degree
 from .._sets import Blocks, Cone
+from .._util.arrays import is_concrete
 from ._inputs import Program
 
 # The kernels give all rows of a cone the same columns. Where that multiplies the entries by more

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._arrays import Vector, dot, epsilon, largest_magnitude
 from .._lanes import Limit, cached_lanes, chunked, lapack_lanes, rarely
 from .._linear.base import Jacobian, System
 from .._linear.dense import Dense
 from .._linear.factors import Factors, lu_limit
 from .._sets import BlockDiagonal
+from .._util.arrays import Vector, dot, epsilon, largest_magnitude
 
 
 class Reduced(Jacobian):

@@ -13,11 +13,11 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Flag, PerBlock, Scalar, Vector, dot
 from .._core import gap
 from .._core.tolerances import tolerances
 from .._kernels import Entries
 from .._maps import Affine, Map
+from .._util.arrays import Flag, PerBlock, Scalar, Vector, dot
 from ._reduced import Reduced
 from ._standard import own_error, worst_constraint
 

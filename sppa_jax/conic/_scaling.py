@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import PerBlock, Vector, epsilon
 from .._compat import isolated
 from .._core.scaling import ruiz
 from .._linear import Jacobian
 from .._sets import Geometry
+from .._util.arrays import PerBlock, Vector, epsilon
 from ._standard import right_hand_side
 
 _SWEEPS = 6

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._solution import Result, Status, describe, exportable
+from .._results.solution import Result, Status, describe, exportable
 
 
 @exportable

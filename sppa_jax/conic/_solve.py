@@ -11,15 +11,15 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
-from .. import _solve
-from .._arrays import Flag
-from .._checks import as_data, check_flag, check_options, check_shape
-from .._eager import is_eager
+from .._front import solve as _solve
+from .._lanes.eager import is_eager
 from .._linear import Method, choose, for_products
 from .._maps import Map, matvec
+from .._results.solution import Solution, Status, report
 from .._sets import Cone
-from .._solution import Solution, Status, report
 from .._solvers.interior.method import InteriorPoint
+from .._util.arrays import Flag
+from .._util.checks import as_data, check_flag, check_options, check_shape
 from . import _convexity
 from ._inputs import Program, dense_if_small, normalise
 from ._ordering import elimination_order

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import PerBlock, Scalar, Vector, epsilon
 from .._core.gap import DUST, FLOOR, own_slack
 from .._core.judge import units
 from .._core.problem import DataNorms, ScaledProblem
 from .._core.tolerances import rounding
 from .._sets import Geometry
+from .._util.arrays import PerBlock, Scalar, Vector, epsilon
 
 
 def right_hand_side(

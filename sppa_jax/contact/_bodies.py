@@ -7,12 +7,12 @@ import numpy as np
 from jax import lax
 from jax.experimental.sparse import BCOO
 
-from .._arrays import Vector
 from .._compat import isolated
 from .._core.tolerances import rounding
 from .._linear import Method, System, linearise
 from .._maps import Affine, Matrix, matvec
 from .._sets import BlockDiagonal
+from .._util.arrays import Vector
 from ._condense import condense_dense, condense_sparse
 
 

@@ -16,8 +16,8 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Vector, all_finite, dot, is_concrete
 from .._maps import Affine, matvec
+from .._util.arrays import Vector, all_finite, dot, is_concrete
 
 # A rigid body has a block of size 6.
 _WIDEST_BLOCK = 12

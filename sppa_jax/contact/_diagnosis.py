@@ -9,8 +9,8 @@ import numpy as np
 
 from .._core.inspection import inspect
 from .._core.problem import Problem
-from .._explain import USE_FLOAT64, linked, listing, null_spaces
-from .._solution import Solution, Status
+from .._results.explain import USE_FLOAT64, linked, listing, null_spaces
+from .._results.solution import Solution, Status
 from ._law import Coulomb
 from ._rows import Rows
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import is_concrete
-from .._checks import check_count, check_shape, check_vector, read
+from .._util.arrays import is_concrete
+from .._util.checks import check_count, check_shape, check_vector, read
 from ._rows import Rows
 
 _DIMS = range(2, 7)

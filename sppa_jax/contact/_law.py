@@ -19,11 +19,11 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Flag, PerBlock, Scalar, Vector, epsilon, norm
-from .._implicit import graft
+from .._front.implicit import graft
 from .._maps import Affine, Matrix, matvec
 from .._sets import Blocks
 from .._solvers.proximal import Relaxable
+from .._util.arrays import Flag, PerBlock, Scalar, Vector, epsilon, norm
 from ._measure import errors
 from ._rows import Rows, add_diagonal
 

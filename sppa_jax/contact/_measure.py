@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import PerBlock, Vector
 from .._sets import Blocks
+from .._util.arrays import PerBlock, Vector
 from ._rows import Rows
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Vector
 from .._maps import Matrix
 from .._sets import Blocks, Cone
+from .._util.arrays import Vector
 
 
 @jax.tree_util.register_static

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._arrays import Vector, is_concrete
-from .._checks import check_flag, check_options, check_shape, check_vector, positive_scalar
 from .._compat import is_traced
-from .._eager import front_jit
-from .._explain import narrate
+from .._front.solve import OPTIONS, solve
+from .._lanes.eager import front_jit
 from .._maps import Affine
-from .._solution import Solution, report
-from .._solve import OPTIONS, solve
+from .._results.explain import narrate
+from .._results.solution import Solution, report
 from .._solvers import ShiftedSPPA
 from .._solvers.proximal import ProximalSPPA
+from .._util.arrays import Vector, is_concrete
+from .._util.checks import check_flag, check_options, check_shape, check_vector, positive_scalar
 from ._bodies import respond
 from ._diagnosis import Diagnosis
 from ._inputs import check_by_row, count_rows, read_contacts

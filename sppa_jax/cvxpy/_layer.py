@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _solve
-from .._arrays import Flag, is_concrete
-from .._checks import check_flag, check_options, read
 from .._compat import bcoo_of_any_arrays
-from .._constant import Constant
+from .._front import solve as _solve
 from .._maps import matvec
-from .._solution import Result, describe, exportable, report
+from .._results.solution import Result, describe, exportable, report
+from .._util.arrays import Flag, is_concrete
+from .._util.checks import check_flag, check_options, read
+from .._util.constant import Constant
 from ..conic import ConicSolution
 from ..conic._convexity import is_convex, symmetric_part
 from ..conic._inputs import Program

@@ -12,8 +12,8 @@ from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
-from .._checks import as_matrix, check_options
-from .._solution import Status
+from .._results.solution import Status
+from .._util.checks import as_matrix, check_options
 from ..conic import ConicSolution
 from ..conic._convexity import require_convex
 from ._standard_form import StandardForm, is_nearly_optimal, solve

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from .._solution import SolveWarning, Status
+from .._results.solution import SolveWarning, Status
 from .._solvers import InteriorPoint
 from ..conic import ConicSolution
 from ..conic._inputs import normalise

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Vector
-from .._checks import check_count
 from .._maps import Affine
 from .._sets import Box, Cone
+from .._util.arrays import Vector
+from .._util.checks import check_count
 from ._problem import Problem, build
 
 

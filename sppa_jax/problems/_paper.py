@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Vector, dot
-from .._checks import check_count
 from .._maps import Affine, Tensor
 from .._sets import Cone
+from .._util.arrays import Vector, dot
+from .._util.checks import check_count
 from ._problem import Problem, build
 from ._random import soclcp5
 

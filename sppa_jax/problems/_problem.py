@@ -6,8 +6,8 @@ from typing import Any
 
 import equinox as eqx
 
-from .._arrays import Vector
 from .._sets import Set
+from .._util.arrays import Vector
 
 
 class Problem(eqx.Module):

@@ -8,10 +8,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import Vector, dot
-from .._checks import check_count
 from .._maps import Affine
 from .._sets import Cone
+from .._util.arrays import Vector, dot
+from .._util.checks import check_count
 from ._problem import Problem
 
 

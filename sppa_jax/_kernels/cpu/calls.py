@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import Count, PerBlock, Scalar, Vector
+from ..._util.arrays import Count, PerBlock, Scalar, Vector
 from ..base import Entries, Method
 
 _NAMES = "affine", "program", "system", "saddle", "factorise", "substitute"

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import Scalar, Vector
+from ..._util.arrays import Scalar, Vector
 from ..base import Factorisation, Kernels, Method, Proposal, Propose, SolveSystem, Square
 from .launch import CompilationError, Kernel, Launcher, Source
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
-from ..._arrays import Vector
 from ..._compat import host_call
 from ..._lanes import Limit, per_platform
 from ..._lanes.staging import Lanes
 from ..._maps import matvec
+from ..._util.arrays import Vector
 from ..base import Jacobian, System
 from . import host
 

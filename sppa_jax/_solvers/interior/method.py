@@ -12,7 +12,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._arrays import Scalar, Vector, all_finite, epsilon, select
 from ..._core import gap
 from ..._core.certificate import Rays
 from ..._core.method import RUNNING, Schedule, Verdict
@@ -20,7 +19,8 @@ from ..._core.newton import QUICK, Newton, Progress, least_shift
 from ..._core.problem import Iterate, ScaledProblem
 from ..._core.tolerances import tolerances
 from ..._lanes import rarely, when
-from ..._solution import Status
+from ..._results.solution import Status
+from ..._util.arrays import Scalar, Vector, all_finite, epsilon, select
 from .path import Path, PathPoint
 from .start import cold_point, warm_point
 

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._arrays import Flag, Scalar, Vector, all_finite, norm
 from ..._core.barrier import TO_BOUNDARY
 from ..._core.problem import ScaledProblem
 from ..._core.search import backtrack, ever_shorter
 from ..._lanes import when
 from ..._sets.nesterov_todd import NesterovTodd, Slack, net
+from ..._util.arrays import Flag, Scalar, Vector, all_finite, norm
 
 Solve = Callable[[Vector], Vector]
 

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._arrays import Scalar, Vector, all_finite, epsilon
 from ..._core.problem import DataNorms, ScaledProblem
 from ..._core.search import backtrack, ever_shorter
 from ..._sets.nesterov_todd import enter
+from ..._util.arrays import Scalar, Vector, all_finite, epsilon
 from .path import PathPoint
 
 _GROWTH = 100  # the most by which F at the first point may exceed F at the start

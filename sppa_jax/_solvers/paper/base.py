@@ -5,10 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._arrays import Flag, Vector, all_finite
 from ..._core.method import RUNNING, S, Solver, W
 from ..._core.problem import Problem
-from ..._solution import Status
+from ..._results.solution import Status
+from ..._util.arrays import Flag, Vector, all_finite
 
 
 class Published(Solver[Problem, S, W]):

@@ -9,13 +9,13 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from ..._arrays import Scalar, Vector, all_finite, norm, select
-from ..._checks import check_between
 from ..._core.method import Verdict
 from ..._core.problem import Iterate, Problem
 from ..._core.search import backtrack
 from ..._linear import System
 from ..._sets import Geometry, Spectrum
+from ..._util.arrays import Scalar, Vector, all_finite, norm, select
+from ..._util.checks import check_between
 from .base import Published, failure
 
 _STAGES = 50

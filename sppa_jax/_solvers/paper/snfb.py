@@ -9,14 +9,14 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..._arrays import Scalar, Vector, all_finite, norm, select
-from ..._checks import check_between
 from ..._core.method import Verdict
 from ..._core.problem import Iterate, Problem
 from ..._core.search import backtrack
 from ..._linear import System
 from ..._sets import BlockDiagonal, Geometry, Spectrum
 from ..._sets.spectral import jordan_product
+from ..._util.arrays import Scalar, Vector, all_finite, norm, select
+from ..._util.checks import check_between
 from .base import Published, failure
 
 _TRIALS = 50

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from ..._arrays import Scalar, Vector, all_finite, is_concrete, norm
-from ..._checks import check_between
 from ..._core.method import Verdict
 from ..._core.problem import Iterate, Problem
 from ..._linear import System
 from ..._sets import BlockDiagonal, Geometry, Spectrum
 from ..._sets.lifting import ScalarFunction, lift, lift_derivative
+from ..._util.arrays import Scalar, Vector, all_finite, is_concrete, norm
+from ..._util.checks import check_between
 from ...smoothing import _check, _power, _Smoothing, chks, softplus
 from .base import Published, failure
 

@@ -1,0 +1,1 @@
+"""The front door: checks, stages, derivatives and batches."""

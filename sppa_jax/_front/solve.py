@@ -1,0 +1,268 @@
+"""The front door: check, normalise, iterate, attach derivatives, report."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._compat import Traced, is_traced
+from .._core.coarse import Coarse, as_written
+from .._core.driver import drive
+from .._core.inspection import advice, inspect
+from .._core.method import Solver
+from .._core.problem import Problem
+from .._lanes import rarely
+from .._lanes.eager import front_jit, is_eager
+from .._results.explain import remember
+from .._results.solution import Solution, Status, report
+from .._sets import Set
+from .._sets.layout import Layout
+from .._solvers import ShiftedSPPA, compiled
+from .._util.arrays import Scalar, Vector, frozen, is_concrete, select
+from .._util.checks import check_count, check_flag, positive_scalar
+from .implicit import BasePoint, attach, evaluate_at, graft
+from .inputs import normalise
+
+R = TypeVar("R")
+
+# The keywords of `solve` that the models pass on, and those that describe a user's own function.
+OPTIONS = (
+    "solver", "fallback", "tol", "max_steps", "grad_smoothing", "history", "verbose", "throw"
+)  # fmt: skip
+FUNCTION_OPTIONS = ("has_aux", "sparsity", "psd")
+
+
+def solve(
+    F: Callable[..., Any],
+    cone: PyTree[Set],
+    x0: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    sparsity: Any = None,
+    psd: bool = False,
+    solver: Solver | None = None,
+    fallback: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    grad_smoothing: ArrayLike = 0.0,
+    history: bool = False,
+    verbose: bool = False,
+    throw: bool = False,
+) -> Solution:
+    """Find x in the cone K with F(x) in its dual and ⟨x, F(x)⟩ = 0.
+
+    The result's `x`, `y` and `aux` are differentiable, in every mode and to any order, in whatever
+    F depends on and in the bounds of a `Box`. A failed solve has zero derivatives. If F holds a
+    `custom_vjp`, they have first derivatives in reverse mode.
+
+    Args:
+        F: `Affine`, `Tensor`, or any callable or equinox module that JAX can differentiate in
+            either mode. It is called as `F(x, *args)`.
+        cone: A `Cone`, `Box`, `ConvexSet` or `Product`, or a pytree of them. x0, x and F(x) then
+            have that structure.
+        x0: The start. By default, the point of the set nearest to 0.
+        args: Further arguments of F: any pytrees.
+        has_aux: Whether F returns a pair, whose second part the result holds as `aux`.
+        sparsity: The pattern of F's Jacobian, as a sparse matrix or a Boolean array, or "auto" to
+            detect it. Steps and derivatives then use sparse factorisations.
+        psd: A promise that F's Jacobian is symmetric positive semidefinite, as for `Affine`.
+        solver: The method. By default, `ShiftedSPPA()`.
+        fallback: A second method, such as `Homotopy()`, to run from x0 if the first gives up.
+        tol: Success means `residual < tol`. With None, it means that x solves the problem to
+            about rounding, row by row. The paper's solvers then use 1e-6.
+        max_steps: The most Newton steps for each method. The default depends on the method.
+        grad_smoothing: If positive, x is still exact but its derivative is that of the solution of
+            x ∘ F(x) = grad_smoothing²·e, which has no kinks.
+        history: Whether to record the residual after each step of the first method.
+        verbose: Whether to print a line for each step, under `jit` too.
+        throw: Whether a failure raises, under `jit` too, which adds a host callback. Otherwise it
+            is reported in `status`, with a `SolveWarning` outside JAX transformations.
+    """
+    function = {"has_aux": has_aux, "sparsity": sparsity, "psd": psd}
+    request = prepare(
+        F, cone, x0, args, solver, fallback, tol, max_steps, grad_smoothing, history, verbose,
+        **function,
+    )  # fmt: skip
+    solution = answer(request)
+    return report(solution, solution.status, check_flag("throw", throw), request.advice)
+
+
+class Request(eqx.Module):
+    """The arguments of `solve`, checked and in the form that the core takes."""
+
+    solver: Solver
+    fallback: Solver | None
+    problem: Problem
+    x0: Vector
+    smoothing: Scalar | None
+    aux: Traced | None
+    layout: Layout = eqx.field(static=True)
+    given_steps: int | None = eqx.field(static=True)
+    history: bool = eqx.field(static=True)
+    coarse: Coarse | None = None
+
+    @property
+    def max_steps(self) -> int:
+        return self.solver.default_steps if self.given_steps is None else self.given_steps
+
+    @property
+    def suits_kernel(self) -> bool:
+        watched = self.history or self.problem.verbose is not None
+        return not watched and compiled.suits(self.solver, self.problem, self.x0)
+
+    def advice(self) -> str:
+        return advice(self.problem, self.x0)
+
+    def second(self) -> "Request":
+        """The request that the fallback takes."""
+        solver, tol = self.fallback, self.problem.tol
+        assert solver is not None
+        if tol is None and solver.default_tol is not None:
+            tol = jnp.asarray(solver.default_tol, self.x0.dtype)
+        problem = dataclasses.replace(self.problem, tol=tol, linear=solver.linear)
+        return dataclasses.replace(
+            self, solver=solver, fallback=None, problem=problem, history=False
+        )
+
+
+def prepare(
+    F: Callable[..., Any],
+    cone: PyTree[Set],
+    x0: Any,
+    args: tuple[Any, ...],
+    solver: Solver | None = None,
+    fallback: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    grad_smoothing: ArrayLike = 0.0,
+    history: bool = False,
+    verbose: bool = False,
+    **function: Any,
+) -> Request:
+    F, geometry, x0, layout, aux, coarse = normalise(F, cone, x0, args, **function)
+    for name, method in {"solver": solver, "fallback": fallback}.items():
+        if not isinstance(method, Solver | None):
+            raise TypeError(f"`{name}` must be an instance such as Homotopy(), but got {method!r}.")
+    solver = ShiftedSPPA() if solver is None else solver
+    tol = solver.default_tol if tol is None else tol
+    tol = None if tol is None else positive_scalar("tol", tol, x0.dtype)
+    if coarse is not None and tol is not None:
+        F, coarse = coarse.F, None  # `tol` bounds the residual of F as it is written
+    max_steps = None if max_steps is None else check_count("max_steps", max_steps, least=0)
+    smoothing = positive_scalar("grad_smoothing", grad_smoothing, x0.dtype, or_zero=True)
+    if not is_traced(grad_smoothing) and grad_smoothing == 0:
+        smoothing = None
+    else:
+        geometry.require_smoothing("`grad_smoothing`")
+    names = layout if check_flag("verbose", verbose) else None
+    problem = Problem(F, geometry, tol, solver.linear, names)
+    history = check_flag("history", history)
+    return Request(
+        solver, fallback, problem, x0, smoothing, aux, layout, max_steps, history, coarse
+    )
+
+
+def answer(request: Request) -> Solution:
+    """The solution. Outside a trace, each stage is compiled only if the last one has failed."""
+    if not is_eager(request):
+        return _solve(request)
+    first = request if request.fallback is None else dataclasses.replace(request, fallback=None)
+    solution = unless_failed(by_kernel(first)) if first.suits_kernel else None
+    solution = _solve(first) if solution is None else solution
+    if request.fallback is not None and _gave_up(solution):
+        solution = _better(solution, _solve(request.second()))
+    remember(solution, functools.partial(inspect, request.problem))
+    return solution
+
+
+@eqx.filter_jit
+def by_kernel(request: Request) -> Solution:
+    """What the compiled kernel solves alone. If that is all, the driver is never compiled."""
+    solver, problem, x0 = request.solver, request.problem, request.x0
+    return compiled.attempt(solver, problem, x0, request.max_steps, True)
+
+
+def kernel_first(model: Callable[..., Any]) -> Callable[..., Any]:
+    """`model(solve, *args)`, compiled. Outside a trace, a kernel alone has the first try.
+
+    That `solve` gives None for a problem that suits no kernel, and so must the model.
+    """
+    quick, full = (front_jit(functools.partial(model, how)) for how in (_kernel_alone, solve))
+
+    def call(*args: Any) -> Any:
+        result = unless_failed(quick(*args)) if is_eager(args) else None
+        return full(*args) if result is None else result
+
+    return call
+
+
+def _kernel_alone(F: Any, cone: Set, x0: Any = None, **options: Any) -> Solution | None:
+    request = prepare(F, cone, x0, (), **options)
+    return by_kernel(request) if request.suits_kernel else None
+
+
+def unless_failed(result: R | None) -> R | None:
+    success = getattr(result, "success", False)
+    return result if is_concrete(success) and np.asarray(success).all() else None
+
+
+@front_jit
+def _solve(request: Request) -> Solution:
+    solution = _iterate(request)
+    if request.fallback is not None:
+        first = dataclasses.replace(solution, history=None)
+        retry = frozen(request.second())
+        second = rarely(_gave_up(first), lambda: _iterate(retry), first)
+        solution = select(_gave_up(first), _better(solution, second), solution)
+    x, y = solution.x, solution.y
+    if request.x0.size:
+        if request.coarse is not None:
+            solution = as_written(request.coarse, request.problem, solution)
+        x, y = _differentiable(request, dataclasses.replace(solution, y=y))
+        y = y if request.coarse is None else graft(solution.y, y)
+    aux = None if request.aux is None else evaluate_at(request.aux, x, solution.success)
+    return dataclasses.replace(
+        solution, x=request.layout.split(x), y=request.layout.split(y), aux=aux
+    )
+
+
+def _iterate(request: Request) -> Solution:
+    solver, problem, x0 = request.solver, request.problem, request.x0
+    if request.suits_kernel:
+        return compiled.attempt(solver, problem, x0, request.max_steps)
+    return drive(solver, problem, x0, request.max_steps, request.history)
+
+
+def _gave_up(solution: Solution) -> Array:
+    return ~solution.success & (solution.status != Status.INFEASIBLE)
+
+
+@eqx.filter_jit
+def _better(first: Solution, second: Solution) -> Solution:
+    """The second result if it is final or nearer, with the steps of both."""
+    wins = ~_gave_up(second) | (second.residual < first.residual)
+    chosen = select(wins, dataclasses.replace(second, history=first.history), first)
+    return dataclasses.replace(chosen, steps=first.steps + second.steps)
+
+
+def _differentiable(request: Request, solution: Solution) -> tuple[Vector, Vector]:
+    """x and y, with their derivatives attached."""
+    problem, smoothing, exact = request.problem, request.smoothing, (solution.x, solution.y)
+    derive = functools.partial(attach, problem.F, problem.geometry, linear=problem.linear)
+    if smoothing is None:
+        return derive(BasePoint(*exact, solution.success, None))
+
+    # Unless a derivative is taken, nothing below reaches the result and JAX drops it.
+    smoothing = jnp.maximum(lax.stop_gradient(smoothing), jnp.finfo(smoothing.dtype).tiny ** 0.5)
+    central = dataclasses.replace(problem, tol=None, verbose=None, target_mu=smoothing)
+    near = drive(ShiftedSPPA(), central, solution.x, ShiftedSPPA.default_steps, False)
+    # Where the central path has no point, the smoothed rule is applied at the solution itself.
+    x, y = select(near.success, (near.x, near.y), exact)
+    return graft(exact, derive(BasePoint(x, y, solution.success, smoothing)))

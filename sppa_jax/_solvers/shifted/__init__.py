@@ -1,0 +1,5 @@
+"""The default solver."""
+
+from .method import ShiftedSPPA
+
+__all__ = ["ShiftedSPPA"]
