@@ -8,6 +8,7 @@ from .flax import refusing_linen_init, warn_if_nnx_skips
 from .jaxprs import Traced
 from .manual import isolated, unchecked
 from .primitives import Levels, Site, deferred
+from .segments import Segments
 from .various import (
     bcoo_of_any_arrays,
     host_call,
@@ -25,6 +26,7 @@ from .widening import coarsest_rounding, widened
 
 __all__ = [
     "Levels",
+    "Segments",
     "Site",
     "Traced",
     "bcoo_of_any_arrays",

@@ -90,7 +90,7 @@ def _parameters(eqn: Any, orders: int) -> tuple[Any, ...]:
         del parameters[_RULE]
     elif _RULE in parameters:
         # A rule that cannot be traced, or that holds arrays, is still compared by identity.
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(AttributeError, NotImplementedError, TypeError, ValueError):
             zeros = [False] * (len(eqn.invars) - parameters["num_consts"])
             jaxpr, consts, _ = parameters[_RULE].call_wrapped(*zeros)
             parameters[_RULE] = parameters[_RULE] if consts else jaxpr

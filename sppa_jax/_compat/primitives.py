@@ -33,12 +33,17 @@ Build = Callable[[Site, Levels, list[Array]], Sequence[Array]]
 
 
 def deferred(
-    build: Build, operands: Sequence[Array], results: Sequence[Any], jaxprs: Sequence[Any] = ()
+    build: Build,
+    operands: Sequence[Array],
+    results: Sequence[Any],
+    jaxprs: Sequence[Any] = (),
+    cut: bool = False,
 ) -> list[Array]:
     """`build(site, levels, operands)`, whose results have a leading axis for every level.
 
     `results` are their types without those axes. `jaxprs` are the programs that it will run, whose
-    effects it has. No derivative may pass through it.
+    effects it has. Its derivative is zero. Outside `jit`, `Segments` are `cut` here, so that `build`
+    gets values.
     """
     return _deferred().bind(
         *operands,
@@ -48,6 +53,7 @@ def deferred(
         jaxprs=tuple(jaxprs),
         read=(True,) * len(results),
         x64=jax.enable_x64.value,
+        cut=cut,
     )
 
 
@@ -55,7 +61,7 @@ def deferred(
 def _deferred() -> Any:
     from jax.core import ShapedArray
     from jax.extend.core import Primitive
-    from jax.interpreters import batching, mlir, partial_eval
+    from jax.interpreters import ad, batching, mlir, partial_eval
 
     primitive = Primitive("sppa_jax_deferred")
     primitive.multiple_results = True
@@ -74,6 +80,10 @@ def _deferred() -> Any:
         level = tuple(axis is not None for axis in axes)
         results = primitive.bind(*moved, levels=(level, *levels), **params)
         return results, [0] * len(results)
+
+    def constant(operands: Any, _tangents: Any, **params: Any) -> Any:
+        results = primitive.bind(*operands, **params)
+        return results, [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in results]
 
     def evaluate(*operands: Array, **params: Any) -> Any:
         devices = (device for x in operands for device in jnp.asarray(x).devices())
@@ -96,6 +106,7 @@ def _deferred() -> Any:
     partial_eval.dce_rules[primitive] = prune
     primitive.def_effectful_abstract_eval(typed)
     primitive.def_impl(evaluate)
+    ad.primitive_jvps[primitive] = constant
     batching.primitive_batchers[primitive] = batch
     for platform in ("cpu", "cuda", None):
         mlir.register_lowering(primitive, functools.partial(lower, platform or "other"), platform)

@@ -16,14 +16,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._lanes import rarely
-from .._util.arrays import Flag, Scalar, Vector, epsilon, norm
+from .._lanes import any_lane, rarely, when
+from .._util.arrays import Flag, Scalar, Vector, epsilon, norm, select
+from .gap import parts
 from .problem import ScaledProblem
-from .tolerances import tolerances
+from .tolerances import rounding, tolerances
 
 _MARGIN = 100  # the inequality must hold by so many times its own uncertainty
 _BLOCK_NORM = 3  # about what a cone's violation is in units of its largest entry
-_SURVIVES = 0.1  # the backward error that d may have without its doubtful entries
+_SURVIVES = 0.1  # the backward error that d may have without its smallest entries
+_POLISHES = 2
+
+_Search = tuple[Array, Array, Array, Array, Vector]
 
 
 class Rays(NamedTuple):
@@ -41,22 +45,44 @@ class _Measure(NamedTuple):
     violation: Scalar  # its largest entry, in absolute terms
     margin: Scalar  # by which ⟨d, F⟩ is negative
     gross: Scalar  # the terms that the margin is summed from
+    definite: Bool[Array, ""]  # whether dᵀMd is more than a rounding of M could make it
 
 
 def certify(problem: ScaledProblem, rays: Rays) -> tuple[Bool[Array, ""], Vector]:
     """Whether one of the rays is a proof, and that ray in the caller's units."""
 
+    def search(carry: _Search) -> _Search:
+        turn, candidates, rough, _, found = carry
+        polished = when(rough & (turn > 0), lambda: _polish(problem, found), found)
+        candidates = jnp.where(turn > 0, polished[None], candidates)
+        passed, exact, directions = jax.vmap(lambda d: _test(problem, d, rays))(candidates)
+        best = jnp.argmax(passed.astype(jnp.int32) + (passed & exact).astype(jnp.int32))
+        new = passed[best] & ~exact[best], passed[best] & exact[best], directions[best]
+        return turn + 1, candidates, *select(rough, new, carry[2:])
+
+    def searching(carry: _Search) -> Array:
+        return any_lane(carry[2]) & (carry[0] <= _POLISHES)
+
     def best() -> tuple[Array, Vector]:
-        masks = problem.F._parts(len(problem.x))[:, None, :]
-        candidates = jnp.where(masks, rays.directions[None], 0).reshape(-1, len(problem.x))
-        proven, directions = jax.vmap(lambda d: _test(problem, d, rays))(candidates)
-        d = directions[jnp.argmax(proven)] / problem.scale
-        return jnp.any(proven), d / norm(d)
+        candidates = jnp.where(parts(problem)[:, None, :], rays.directions[None], 0)
+        first = candidates.reshape(-1, len(problem.x)), jnp.asarray(rays.wanted), *nothing
+        *_, proven, d = lax.while_loop(searching, search, (jnp.int32(0), *first))
+        return proven, d / problem.scale / norm(d / problem.scale)
 
-    return rarely(rays.wanted, best, (jnp.array(False), jnp.zeros_like(problem.x)))
+    nothing = jnp.array(False), jnp.zeros_like(problem.x)
+    return rarely(rays.wanted, best, nothing)
 
 
-def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Bool[Array, ""], Vector]:
+def _polish(problem: ScaledProblem, d: Vector) -> Vector:
+    """A proximal Newton step on the problem without q, which a monotone M's certificates solve."""
+    cone, y = problem.geometry.receding, problem.mv(d)
+    D, E = cone.derivative(d, y)
+    system = problem.system(E.map(jnp.add, D.times(epsilon(d) ** 0.5)), D)
+    return d - problem.jacobian.solve(system, cone.natural_map(d, y))
+
+
+def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Array, Array, Vector]:
+    """Whether d holds within the tolerances, whether as well as a polish can get it to, and d."""
     geometry, blocks, q = problem.geometry, problem.blocks, problem.offset
     tol, eps = tolerances(q), epsilon(q)
 
@@ -70,19 +96,23 @@ def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Bool[Array, ""
         remnant = jnp.minimum(_MARGIN * violation, tol.last_curved**0.5)
         # A tail entry of relative size s moves a cone's edge by only s², so entries below the root
         # of the error can fake a proof.
-        doubtful = 10 * jnp.sqrt(error + eps) * blocks.spread(blocks.norm1(d))
-        least = jnp.where(raw, remnant, jnp.where(geometry.curved, doubtful, 0))
-        return jnp.where(jnp.abs(d) < least, 0, d), _Measure(d, error, violation, margin, gross)
+        faint = 10 * jnp.sqrt(error + eps) * blocks.spread(blocks.norm1(d))
+        least = jnp.where(raw, remnant, jnp.where(geometry.curved, faint, 0))
+        definite = jnp.sum(d * slope) > 0.75 * eps * jnp.sum(jnp.abs(d) * terms)
+        found = _Measure(d, error, violation, margin, gross, definite)
+        return jnp.where(jnp.abs(d) < least, 0, d), found
 
     d = geometry.recession(d)
     _, found = lax.scan(measure, d / jnp.max(jnp.abs(d)), np.arange(3) == 0)
-    d, error, violation, margin, gross = (part[1] for part in found)
+    d, error, violation, margin, gross, definite = (part[1] for part in found)
 
-    last = jnp.where(jnp.any(geometry.curved & (d != 0)), tol.last_curved, tol.last_flat)
+    curved = jnp.any(geometry.curved & (d != 0))
+    last = jnp.where(curved, tol.last_curved, tol.last_flat)
     proven = (error <= jnp.where(rays.hopeless, last, tol.certificate)) & (
         found.error[2] <= _SURVIVES
     )
     # Any feasible x exceeds margin/violation.
     bound = tol.last_curved / jnp.where(rays.stagnant, _BLOCK_NORM, _MARGIN)
     proven &= violation * problem.data.largest <= bound * margin
-    return proven & (margin > _MARGIN * jnp.maximum(error, eps) * gross), d
+    proven &= margin > _MARGIN * jnp.maximum(error, eps) * gross
+    return proven, curved | ((error <= rounding(d)) & ~definite), d

@@ -16,8 +16,8 @@ from .._maps import Map
 from .._results.solution import Solution, Status
 from .._util.arrays import Scalar, all_finite, frozen
 from .inspection import furthest_rows
-from .judge import Evidence
-from .problem import Iterate, Problem
+from .judge import Evidence, sensitivity
+from .problem import Iterate, Problem, ScaledProblem
 from .tolerances import coarse_error
 
 
@@ -34,11 +34,9 @@ def as_written(coarse: Coarse, problem: Problem, solution: Solution) -> Solution
     coarse, problem, solution = frozen((coarse, problem, solution))
     x = solution.x
     here, limit = Iterate(x, coarse.F(x)), batch_limit(problem.F, x, problem.linear)
-    backward = chunked(lambda: _backward_error(problem, here), limit=limit)
-    forward = chunked(lambda: Evidence(problem, here).forward_error()[0], limit=limit)
+    backward, forward = chunked(lambda: _errors(problem, here), limit=limit)
     success = solution.success & (backward <= coarse_error(coarse.eps))
     refusal = jnp.where(all_finite(here.y), Status.STALLED, Status.NONFINITE).astype(jnp.int32)
-    assert solution.x_error is not None
     return dataclasses.replace(
         solution,
         y=here.y,
@@ -46,15 +44,17 @@ def as_written(coarse: Coarse, problem: Problem, solution: Solution) -> Solution
         success=success,
         residual=problem.residual(here),
         degenerate=solution.degenerate & success,
+        unique=solution.unique & success,
         x_error=jnp.where(success, jnp.maximum(solution.x_error, forward), jnp.inf),
         furthest_rows=jnp.where(success, -1, furthest_rows(problem, here)),
     )
 
 
-def _backward_error(problem: Problem, here: Iterate) -> Scalar:
-    """The judge's, with 1 added to each |xⱼ|: near x = 0, a network still rounds values near 1."""
-    evidence = Evidence(problem, here)
-    scaled = evidence.problem
+def _errors(problem: Problem, here: Iterate) -> tuple[Scalar, Scalar]:
+    """ω and `x_error`. In ω each |xⱼ| gains 1: near x = 0, a network still rounds values near 1."""
+    scaled = ScaledProblem.afresh(problem, here)
+    evidence = Evidence(scaled)
     terms = evidence.terms + scaled.magnitudes(scaled.scale)
     error = jnp.max(scaled.geometry.backward_error(scaled.x, scaled.y, terms))
-    return jnp.where(all_finite(here.y), error, jnp.inf)
+    forward = sensitivity(evidence, evidence.newton(True, True), None, True).x_error
+    return jnp.where(all_finite(here.y), error, jnp.inf), forward

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._compat import isolated
-from .._lanes import any_lane, per_platform, run_loop, when
+from .._lanes import any_lane, run_loop, when
 from .._linear import batch_limit
 from .._results.solution import Solution, Status
 from .._util.arrays import Count, Flag, Scalar, Vector, all_finite, frozen, select
 from .certificate import certify
-from .finish import Answer, Finishing, finish
+from .finish import Finishing, Outcome, finish
 from .inspection import furthest_rows, logged, no_rows
-from .judge import UNRESOLVED, Evidence
+from .judge import Evidence, Sensitivity, sensitivity
 from .method import RUNNING, Schedule, Solver
 from .problem import Iterate, Problem, ScaledProblem, Scaling
 from .tolerances import rounding, tolerances
@@ -28,15 +28,14 @@ from .tolerances import rounding, tolerances
 _IN_REVIEW = -2
 _PATIENCE = 10  # steps before a method that has slowed is reviewed; it doubles with each refusal
 _SHARPER = 1e-2  # or until its residual has fallen by this factor
-_UNSETTLED = 4  # a backward error of so many roundings shows an active set that is not settled
 
 
 class _Best(NamedTuple):
-    """The iterate to return: the one of least residual, until the judge keeps one in reserve."""
+    """The iterate to return: the one of least residual, until the judge accepts one."""
 
     point: Iterate
     residual: Scalar
-    error: Scalar  # the backward error of a reserve, and otherwise infinity
+    shortfall: Scalar  # as in `Ruling`
 
 
 class _Review(NamedTuple):
@@ -46,9 +45,7 @@ class _Review(NamedTuple):
     wait: Count
     pending: Count  # the status that the run returns to if the answer is refused
     answered: Scalar  # the relative residual of the answer
-    before: Scalar  # the error of the reserve when the review began
-    doubtful: Bool[Array, ""]  # whether its correction shows it to be far off
-    outdone: Bool[Array, ""]  # whether a far better point does, which cannot itself be accepted
+    before: Scalar  # the best shortfall when the review began
 
     def reset(self, steps: Count) -> "_Review":
         """For a new attempt, of which earlier refusals say nothing."""
@@ -64,250 +61,272 @@ class _Run(eqx.Module):
     steps: Count
     scaling: Scaling | None
     review: _Review | None
+    sensitivity: Sensitivity | None  # its `x_error` is NaN until it is known
     history: Float[Array, " steps"] | None
     certificate: Vector | None
 
+    def phases(self) -> tuple[Array, Array]:
+        """Whether it waits for a step, and whether for a review."""
+        waits = self.status == _IN_REVIEW
+        if self.sensitivity is not None:
+            waits |= (self.status == Status.SOLVED) & jnp.isnan(self.sensitivity.x_error)
+        return self.status == RUNNING, waits
+
 
 @isolated
-def drive(solver: Solver, problem: Problem, x0: Vector, max_steps: int, history: bool) -> Solution:
-    """Run `solver` from `x0` for at most `max_steps` Newton steps. No derivative passes through."""
-    if x0.size == 0:
-        return _empty(problem, x0, max_steps, history)
+def drive(
+    solver: Solver, problem: Problem, x0: Vector, max_steps: int, history: bool, assess: bool
+) -> Solution:
+    """Run `solver` from `x0` for at most `max_steps` Newton steps. No derivative passes through.
+
+    Only with `assess` do `degenerate`, `x_error` and `unique` mean anything.
+    """
     solver, problem, x0 = frozen((solver, problem, x0))
-    limit, judged = batch_limit(problem.F, x0, problem.linear), _is_judged(problem)
-    best, status, steps, trail, certificate, scaling = run_loop(
-        start=lambda: _start(solver, problem, x0, max_steps, history),
-        running=lambda run: (run.status == RUNNING, run.status == _IN_REVIEW),
-        advance=lambda run, busy: _advance(solver, problem, run, max_steps, busy),
-        review=(lambda run: _review(problem, run, max_steps)) if judged else None,
-        finish=lambda run: (
-            run.best,
-            run.status,
-            run.steps,
-            run.history,
-            run.certificate,
-            run.scaling,
-        ),
-        limit=limit,
+    best, status, steps, trail, certificate, found = run_loop(
+        start=lambda: _start(solver, problem, x0, max_steps, history, assess),
+        phases=_Run.phases,
+        turn=lambda run, *flags: _turn(solver, problem, run, max_steps, *flags),
+        finish=lambda r: (r.best, r.status, r.steps, r.history, r.certificate, r.sensitivity),
+        reviews=assess or problem.is_judged,
+        limit=batch_limit(problem.F, x0, problem.linear),
     )
-    x, y = best.point.x, best.point.y
-    status = jnp.where(all_finite(y), status, jnp.int32(Status.NONFINITE))
-    success = status == Status.SOLVED
+    if not problem.recover and isinstance(solver, Schedule):
+        status = jnp.where(status == Status.STALLED, jnp.int32(Status.NOT_RECOVERED), status)
+    status = jnp.where(all_finite(best.point.y), status, jnp.int32(Status.NONFINITE))
+    success, failure = status == Status.SOLVED, Sensitivity.of_failure(x0)
     if certificate is not None:
         certificate = jnp.where(status == Status.INFEASIBLE, certificate, 0)
-
-    # Unless these are read, they are never even traced.
-    member, like = (problem, best.point, scaling), (success, best.residual)
-    at_kink, x_error = per_platform(lambda _: assess, like, member, limit=limit)
-    x_error = jnp.where(success, x_error, jnp.inf)
+    found = failure if found is None else select(success, found, failure)
     rows = when(~success, lambda: furthest_rows(problem, best.point), no_rows())
-    outcome = status, success, best.residual, steps, success & at_kink
-    return Solution(x, y, *outcome, trail, certificate, x_error, furthest_rows=rows)
+    outcome = best.point.x, best.point.y, status, success, best.residual, steps, found.degenerate
+    return Solution(*outcome, trail, certificate, found.x_error, None, rows, found.unique)
 
 
-def assess(member: tuple[Problem, Iterate, Scaling | None], _: Any = None) -> tuple[Array, Array]:
-    """Whether a solution is degenerate, and its `x_error`."""
-    problem, evidence = member[0], Evidence(*member)
-    at_kink, (x_error, in_units) = evidence.is_degenerate(), evidence.forward_error()
-    at_kink |= _is_judged(problem) & (in_units > UNRESOLVED)
-    if _is_judged(problem) and problem.F._constant_offset:
-        # On the right active set, Newton's method would have reached rounding.
-        unsettled = evidence.backward_error() > _UNSETTLED * rounding(member[1].x)
-        at_kink |= unsettled & ~jnp.all(problem.geometry.free)
-    return at_kink, x_error
+def _follows(solver: Solver, problem: Problem) -> bool:
+    """Whether the scaling follows the Jacobian from step to step."""
+    return isinstance(solver, Schedule) and solver.rescales and not problem.F.affine
 
 
-def _is_judged(problem: Problem) -> bool:
-    return problem.tol is None and problem.target_mu is None
-
-
-def _start(solver: Any, problem: Problem, x0: Vector, max_steps: int, history: bool) -> _Run:
+def _start(
+    solver: Solver, problem: Problem, x0: Vector, max_steps: int, history: bool, assess: bool
+) -> _Run:
     if isinstance(solver, Schedule) and not problem.F.affine:
         x0 = problem.geometry.project(x0)  # F may mean nothing outside the set
-    here, scaling = problem.at(x0), None
-    seen: Any = problem
+    here, scaling, seen = problem.at(x0), None, problem
     if isinstance(solver, Schedule):
-        jacobian, follows = problem.jacobian(x0), solver.rescales and not problem.F.affine
+        jacobian, follows = problem.jacobian(x0), _follows(solver, problem)
         scaling = Scaling.unknown(problem, x0) if follows else Scaling.at(problem, here, jacobian)
         seen = ScaledProblem(problem, here, jacobian, scaling)
     # Only a nonlinear F can be undefined at the start and defined elsewhere.
-    hopeless = (
-        ~all_finite(here.y if problem.F.affine else x0) | jnp.isnan(problem.geometry.lower).any()
-    )
+    hopeless = ~all_finite(here.y if problem.F.affine else x0)
+    hopeless |= jnp.isnan(problem.geometry.lower).any()
     nan, inf = (jnp.full((), value, x0.dtype) for value in (jnp.nan, jnp.inf))
-    zero, no = jnp.int32(0), jnp.array(False)
-    review = _Review(Finishing.start(x0), inf, zero, zero, zero, inf, inf, no, no)
-    state = solver.init(seen, x0, here.y)
+    zero, state = jnp.int32(0), solver.init(seen, x0, here.y)
+    review = _Review(Finishing.at(x0), inf, zero, zero, zero, inf, inf)
     run = _Run(
         state,
-        logged(problem, state, problem.residual(state), jnp.int32(0), True),
+        nan,
         _Best(Iterate(jnp.where(jnp.isfinite(x0), x0, 0), here.y), nan, inf),
         jnp.where(hopeless, Status.NONFINITE, RUNNING).astype(jnp.int32),
-        jnp.int32(0),
+        zero,
         scaling,
-        review.reset(zero) if _is_judged(problem) else None,
+        review.reset(zero) if problem.is_judged else None,
+        Sensitivity.of_failure(x0)._replace(x_error=nan) if assess else None,
         jnp.full(max_steps + 1, nan) if history else None,
         jnp.zeros_like(x0) if problem.F.affine else None,
     )
-    # Only a residual of 0 means anything before the problem is scaled.
-    eligible = (
-        problem.target_mu is None
-        and scaling is not None
-        and (problem.F.affine or _is_judged(problem))
-    )
-    return _note(problem, run, eligible, RUNNING, level=jnp.where(run.residual == 0, 0, inf))
+    return _moved(problem, run, state, True)
 
 
-def _advance(solver: Any, problem: Problem, run: _Run, max_steps: int, busy: Array) -> _Run:
+def _turn(
+    solver: Solver, problem: Problem, run: _Run, max_steps: int, reviewing: Flag, busy: Flag
+) -> _Run:
+    """A step or a review. Where F must be linearised and scaled afresh, the two share that."""
+    state, shared = run.state, None
+
+    def under_review() -> Iterate:
+        if run.review is None:
+            return run.best.point
+        x = problem.geometry.project(run.review.finishing.x)
+        return problem.at(jnp.where(run.status == Status.SOLVED, run.best.point.x, x))
+
+    def either(review: Any, step: Any) -> Any:
+        return step() if reviewing is False else lax.cond(reviewing, review, step)
+
+    if _follows(solver, problem):
+        assert isinstance(solver, Schedule) and run.scaling is not None
+        here = either(under_review, lambda: Iterate(state.x, state.y))
+        jacobian, last = problem.jacobian(here.x), jnp.where(reviewing, 0, run.scaling.by_block)
+        scaling = Scaling.at(problem, here, jacobian, last, solver.is_fresh(state))
+        scaling = select(
+            solver.keeps_scale(state) & jnp.logical_not(reviewing), run.scaling, scaling
+        )
+        shared = ScaledProblem(problem, here, jacobian, scaling)
+
+    def review() -> _Run:
+        seen = shared or ScaledProblem.afresh(problem, under_review(), run.scaling)
+        return _review(seen.where(run.phases()[1]), run, max_steps)
+
+    def step() -> _Run:
+        seen = shared or problem
+        if shared is None and run.scaling is not None:
+            seen = ScaledProblem(problem, state, problem.jacobian(state.x), run.scaling)
+        return _advance(solver, problem, seen, run, max_steps, busy)
+
+    return either(review, step)
+
+
+def _advance(
+    solver: Solver,
+    problem: Problem,
+    seen: Problem | ScaledProblem,
+    run: _Run,
+    max_steps: int,
+    busy: Flag,
+) -> _Run:
     """Examine the iterate, and take a step unless that ends or pauses the run."""
-    state, eligible = run.state, True
-    seen: Any = problem
-    if isinstance(solver, Schedule):
-        assert run.scaling is not None
-        jacobian, scaling = problem.jacobian(state.x), run.scaling
-        if solver.rescales and not problem.F.affine:
-            scaling = Scaling.at(problem, state, jacobian, scaling, solver.is_fresh(state))
-            scaling = select(solver.keeps_scale(state), run.scaling, scaling)
-        seen = ScaledProblem(problem, state, jacobian, scaling)
-        run = dataclasses.replace(run, scaling=scaling)
-        eligible = problem.target_mu is None or _is_central(seen, problem.target_mu)
-
-    verdict, work = solver.examine(seen, state)
+    state, (verdict, work) = run.state, solver.examine(seen, run.state)
     status = jnp.where(run.steps >= max_steps, Status.MAX_STEPS, RUNNING)
-    status = jnp.where(verdict.failure != RUNNING, verdict.failure, status)
-    if verdict.rays is not None and isinstance(seen, ScaledProblem):
-        proven, certificate = certify(seen, verdict.rays)
-        run = dataclasses.replace(run, certificate=certificate)
-        status = jnp.where(proven, Status.INFEASIBLE, status)
-    run = _note(problem, run, eligible & verdict.eligible, status)
+    status, eligible = (
+        jnp.where(verdict.failure != RUNNING, verdict.failure, status),
+        verdict.eligible,
+    )
+    if isinstance(seen, ScaledProblem):
+        run = dataclasses.replace(run, scaling=seen.scaling)
+        eligible = problem.target_mu is None or _is_central(seen, problem.target_mu)
+        if verdict.rays is not None and problem.recover:
+            proven, certificate = certify(seen, verdict.rays)
+            run = dataclasses.replace(run, certificate=certificate)
+            status = jnp.where(proven, Status.INFEASIBLE, status)
+    natural = seen.natural if isinstance(seen, ScaledProblem) else None
+    run = _decided(problem, run, eligible, status, natural)
     active = run.status == RUNNING
 
     def step() -> Iterate:
         return solver.step(seen.where(active), state, work)
 
     new = lax.cond(busy | any_lane(active), step, lambda: state)
-    residual = logged(problem, new, problem.residual(new), run.steps + 1, active)
-    stepped = dataclasses.replace(run, state=new, residual=residual, steps=run.steps + 1)
-    if run.review is not None and isinstance(solver, Schedule):
-        afresh = solver.has_restarted(state, new) & jnp.isinf(run.best.error)
-        review = select(afresh, run.review.reset(run.steps), run.review)
-        stepped = dataclasses.replace(stepped, review=review)
-    # Noting it now saves a Jacobian, and frees its lane a turn earlier.
-    early = isinstance(solver, Schedule) and problem.target_mu is None
-    return select(active, _note(problem, stepped, early, RUNNING), run)
+    stepped = _moved(problem, dataclasses.replace(run, steps=run.steps + 1), new, active)
+    if isinstance(solver, Schedule) and problem.target_mu is None:
+        if run.review is not None and problem.recover:
+            afresh = solver.has_restarted(state, new) & jnp.isinf(run.best.shortfall)
+            review = select(afresh, run.review.reset(run.steps), run.review)
+            stepped = dataclasses.replace(stepped, review=review)
+        # Deciding now saves a Jacobian, and frees its lane a turn earlier.
+        stepped = _decided(problem, stepped, True, RUNNING)
+    return select(active, stepped, run)
 
 
-def _is_central(problem: ScaledProblem, mu: Scalar) -> Bool[Array, ""]:
+def _is_central(problem: ScaledProblem, mu: Scalar) -> Array:
     """Whether x is the point of the central path that `target_mu` asks for."""
     terms = problem.block_terms()
     size = jnp.minimum(terms, problem.data.largest) + mu
-    allowed = tolerances(terms).good * size / 2 + problem.noise(terms)
+    allowed = tolerances(terms).central * size / 2 + problem.noise(terms)
     return jnp.all(problem.blocks.norm1(problem.natural) <= allowed)
 
 
-def _note(
-    problem: Problem, run: _Run, eligible: Flag, unsolved: Array | int, level: Scalar | None = None
+def _moved(problem: Problem, run: _Run, state: Iterate, active: Flag) -> _Run:
+    """The run at the method's new iterate."""
+    residual = logged(problem, state, problem.residual(state), run.steps, active)
+    better = all_finite(state.x) & all_finite(state.y) & ~(residual >= run.best.residual)
+    better &= jnp.isinf(run.best.shortfall)
+    best = select(better, _Best(Iterate(state.x, state.y), residual, run.best.shortfall), run.best)
+    history = None if run.history is None else run.history.at[run.steps].set(residual)
+    return dataclasses.replace(run, state=state, residual=residual, best=best, history=history)
+
+
+def _decided(
+    problem: Problem,
+    run: _Run,
+    eligible: Flag,
+    unsolved: Array | int,
+    natural: Vector | None = None,
 ) -> _Run:
-    """Note the method's iterate. The status becomes `unsolved`, unless it may be a solution."""
-    here, review = Iterate(run.state.x, run.state.y), run.review
-    finite = all_finite(here.x) & all_finite(here.y)
-    better = finite & ~(run.residual >= run.best.residual) & jnp.isinf(run.best.error)
-    status = jnp.asarray(unsolved, jnp.int32)
+    """The run with the status `unsolved`, unless the method's iterate may be a solution."""
+    here, review, best = Iterate(run.state.x, run.state.y), run.review, run.best
+    finite, status = all_finite(here.x) & all_finite(here.y), jnp.asarray(unsolved, jnp.int32)
     if review is None:
         solved = finite & eligible & meets_tol(problem, here, run.residual, run.scaling)
-        better, status = better | solved, jnp.where(solved, jnp.int32(Status.SOLVED), status)
+        best = select(solved, _Best(here, run.residual, best.shortfall), best)
+        status = jnp.where(solved, jnp.int32(Status.SOLVED), status)
     else:
         assert run.scaling is not None
-        level = run.scaling.relative_residual(problem, here) if level is None else level
-        ending = (status == Status.STALLED) | (status == Status.MAX_STEPS)
-        slow = (run.steps >= review.due) | ending
-        called = finite & (run.status == RUNNING) & (status != Status.INFEASIBLE)
+        level = run.scaling.relative_residual(problem, here, natural)
+        slow = (run.steps >= review.due) | (status == Status.STALLED) | (status == Status.MAX_STEPS)
+        called = finite & (status != Status.INFEASIBLE)
         called &= (level <= review.level) | (slow & (level <= tolerances(level).hopeful))
         called = lax.optimization_barrier(called)
-        review = review._replace(pending=status, answered=level)
-        status = jnp.where(called, jnp.int32(_IN_REVIEW), _or_reserve(status, run.best))
-    return dataclasses.replace(
-        run,
-        best=select(better, _Best(here, run.residual, run.best.error), run.best),
-        status=jnp.where(run.status == RUNNING, status, run.status),
-        review=review,
-        history=None if run.history is None else run.history.at[run.steps].set(run.residual),
-    )
+        review = review._replace(finishing=Finishing.at(here.x), pending=status, answered=level)
+        status = jnp.where(called, jnp.int32(_IN_REVIEW), _or_accepted(status, best))
+    status = jnp.where(run.status == RUNNING, status, run.status)
+    return dataclasses.replace(run, best=best, status=status, review=review)
 
 
 def meets_tol(problem: Problem, here: Iterate, residual: Scalar, scaling: Scaling | None) -> Flag:
     if problem.tol is None:
         return True
-    meets = (residual < problem.tol) & problem.F._meets_standard(problem, here.x, here.y)
+    meets = residual < problem.tol
+    meets &= problem.standard is None or problem.standard.meets_tol(problem, here)
     return meets if scaling is None else meets & scaling.resolves(problem, here.x)
 
 
-def _or_reserve(status: Count, best: _Best) -> Count:
-    """A method that gives up has still solved the problem, if there is a reserve."""
-    return jnp.where((status != RUNNING) & (best.error < jnp.inf), jnp.int32(Status.SOLVED), status)
+def _or_accepted(status: Count, best: _Best) -> Count:
+    """A method that gives up has still solved the problem, if the judge has accepted a point."""
+    return jnp.where((status != RUNNING) & (best.shortfall <= 1), jnp.int32(Status.SOLVED), status)
 
 
-def _review(problem: Problem, run: _Run, max_steps: int) -> _Run:
-    """One turn of finishing, which ends the run, goes on, or hands back to the method."""
-    review, best = run.review, run.best
+def _review(seen: ScaledProblem, run: _Run, max_steps: int) -> _Run:
+    """One turn of finishing, and the sensitivity of an x that ends the run."""
+    evidence, concluded, ruling = Evidence(seen), run.status == Status.SOLVED, None
+    careful = run.review is None or run.review.finishing.exact
+    newton = evidence.newton(careful, concluded | (evidence.error <= rounding(seen.x)))
+    if run.review is not None:
+        finishing, residual = run.review.finishing, seen.given.residual(seen.here)
+        worse, may_step = (
+            (residual > run.residual) & ~concluded,
+            (run.steps < max_steps) & ~concluded,
+        )
+        outcome, following = lax.optimization_barrier(
+            finish(evidence, newton, finishing, worse, may_step)
+        )
+        new = seen.active & (finishing.steps > 0) & ~concluded
+        residual, ruling = logged(seen.given, seen.here, residual, run.steps, new), outcome.ruling
+        run = select(concluded, run, _reviewed(run, seen.here, residual, outcome, following))
+        concluded |= outcome.final
+    if run.sensitivity is None:
+        return run
+    wanted = concluded & seen.active
+    found = when(wanted, lambda: sensitivity(evidence, newton, ruling, wanted), run.sensitivity)
+    return dataclasses.replace(run, sensitivity=found)
+
+
+def _reviewed(
+    run: _Run, here: Iterate, residual: Scalar, outcome: Outcome, finishing: Finishing
+) -> _Run:
+    """The run after a turn of finishing, which ends it, goes on, or hands back to the method."""
+    review, shortfall, over = run.review, outcome.ruling.shortfall, outcome.over
     assert review is not None
-
-    reserve = jnp.where(best.error < review.before, best.point.x, run.state.x), best.error
-    answer, active = Answer(run.state.x, run.residual, run.scaling), run.status == _IN_REVIEW
-    ruling, finishing = lax.optimization_barrier(
-        finish(problem.where(active), review.finishing, answer, reserve, run.steps < max_steps)
-    )
-    new = active & (review.finishing.steps > 0)
-    ruling = ruling._replace(
-        residual=logged(problem, ruling.point, ruling.residual, run.steps, new)
-    )
-    tol, over = tolerances(answer.x), ruling.over
-    kept = ruling.solved | (ruling.error < best.error)
-    outdone = ruling.settled & ~kept & (ruling.residual < best.residual / 2)
-    outdone = review.outdone | (outdone & (best.error > 10 * rounding(answer.x)))
-    doubtful = (review.doubtful | ruling.doubtful) & ~ruling.singular
-    best = select(kept, _Best(ruling.point, ruling.residual, ruling.error), best)
-    best = best._replace(error=jnp.where(over & (doubtful | outdone), jnp.inf, best.error))
-
-    # If neither the method nor a whole review gains on the reserve, the problem allows no better.
-    slowed = (2 * _SHARPER * review.answered > review.level) & (2 * best.error > review.before)
-    reserved = best.error < jnp.inf
-    solved = ruling.solved | (over & reserved & ((best.error <= tol.good) | slowed))
-    status = jnp.where(over, _or_reserve(review.pending, best), _IN_REVIEW)
-    steps = run.steps + ruling.stepped.astype(jnp.int32)
-    wait = jnp.where(over & ~reserved, 2 * review.wait, review.wait)
+    kept = outcome.final | (shortfall < run.best.shortfall)
+    best = select(kept, _Best(here, residual, shortfall), run.best)
+    # If neither the method nor a whole review gains on an accepted x, the problem allows no better.
+    slowed = (2 * _SHARPER * review.answered > review.level) & (2 * best.shortfall > review.before)
+    accepted = best.shortfall <= 1
+    solved = over & accepted & ((best.shortfall <= tolerances(residual).ample) | slowed)
+    status = jnp.where(over, _or_accepted(review.pending, best), _IN_REVIEW)
+    steps = run.steps + outcome.stepped.astype(jnp.int32)
+    wait = jnp.where(over & ~accepted, 2 * review.wait, review.wait)
     level = jnp.minimum(_SHARPER * review.answered, review.level)
     return dataclasses.replace(
         run,
         best=best,
-        status=jnp.where(solved, Status.SOLVED, status).astype(jnp.int32),
+        status=jnp.where(outcome.final | solved, Status.SOLVED, status).astype(jnp.int32),
         steps=steps,
         review=review._replace(
             finishing=finishing,
             level=jnp.where(over, jnp.where(level > 0, level, -1), review.level),
-            due=steps + jnp.where(reserved, _PATIENCE, wait),
+            due=steps + jnp.where(accepted, _PATIENCE, wait),
             wait=wait,
-            before=jnp.where(over, best.error, review.before),
-            doubtful=doubtful & ~over,
-            outdone=outdone & ~over,
+            before=jnp.where(over, best.shortfall, review.before),
         ),
-        history=None if run.history is None else run.history.at[run.steps].set(ruling.residual),
-    )
-
-
-def _empty(problem: Problem, x: Vector, max_steps: int, history: bool) -> Solution:
-    """The solution of a problem without variables."""
-    zero = jnp.zeros((), x.dtype)
-    return Solution(
-        x,
-        x,
-        status=jnp.int32(Status.SOLVED),
-        success=jnp.array(True),
-        residual=zero,
-        steps=jnp.int32(0),
-        degenerate=jnp.array(False),
-        history=jnp.full(max_steps + 1, jnp.nan, x.dtype).at[0].set(0) if history else None,
-        certificate=x if problem.F.affine else None,
-        x_error=zero,
-        furthest_rows=no_rows(),
+        history=None if run.history is None else run.history.at[run.steps].set(residual),
     )

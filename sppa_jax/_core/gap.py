@@ -1,16 +1,43 @@
 """How near a point is to a solution: its infeasibility and its duality gap."""
 
-from typing import NamedTuple
+import abc
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._util.arrays import Scalar, epsilon
+from .._util.arrays import Flag, PerBlock, Scalar, epsilon
 from .problem import ScaledProblem
+from .standard import Standard
 
 FLOOR = 1e-3  # terms so small beside the data set no standard of their own
 CANCELLATION = 100  # the most by which an objective's terms may count for more than their sum
 DUST = 2e-14  # entries of b below this are what a modelling tool's arithmetic leaves of a zero
+
+
+class Optimality(Standard):
+    """The optimality conditions of a program, whose primal variables come first."""
+
+    @property
+    @abc.abstractmethod
+    def variables(self) -> int: ...
+
+    @abc.abstractmethod
+    def own_error(self, problem: ScaledProblem, violation: PerBlock) -> tuple[Scalar, Scalar]:
+        """The rows' relative violation, and the size of b beside all the data."""
+
+    @abc.abstractmethod
+    def without_objective(self, drop: Flag) -> Self | None:
+        """A quadratic program itself, without its objective if `drop`."""
+
+
+def parts(problem: ScaledProblem) -> np.ndarray:
+    """Masks of the groups of variables that can each be a certificate alone."""
+    if not isinstance(problem.F, Optimality):
+        return np.ones((1, problem.blocks.size), bool)
+    primal = np.arange(problem.blocks.size) < problem.F.variables
+    return np.stack([~primal, primal])
 
 
 class Errors(NamedTuple):
@@ -26,7 +53,7 @@ def errors(problem: ScaledProblem) -> Errors:
 
     The gap counts each violation times its multiplier, which is what it can take off an objective.
     """
-    F, blocks, size = problem.F, problem.blocks, problem.data.largest
+    F, size = problem.F, problem.data.largest
     floor = FLOOR * size
     x, y = problem.x / floor, problem.y / floor
     of_x, of_y, gaps = problem.geometry.scaled(jnp.full_like(x, 1 / floor)).violations(x, y)
@@ -35,10 +62,10 @@ def errors(problem: ScaledProblem) -> Errors:
     gap = jnp.sum(gaps)
     # An x that drifts along a ray of solutions has huge terms that cancel. They set no standard.
     terms = problem.offset / floor * x
-    net = sum(jnp.abs(jnp.sum(jnp.where(part, terms, 0))) for part in F._parts(blocks.size))
+    net = sum(jnp.abs(jnp.sum(jnp.where(part, terms, 0))) for part in parts(problem))
     gross, own, share = jnp.sum(jnp.abs(terms)), jnp.zeros_like(size), 1
-    if (program := F._own_error(problem, of_y * floor)) is not None:
-        own, share = program
+    if isinstance(F, Optimality):
+        own, share = F.own_error(problem, of_y * floor)
         # The rounding of those terms counts as error in the objective.
         own = jnp.maximum(own, (gap + epsilon(x) * gross) / (net + share * _least_objective(x)))
         own /= own_slack(x)

@@ -63,7 +63,7 @@ def advice(problem: Problem, x: Vector) -> str:
 
 
 def _is_matrix_free(problem: Problem, x: Vector) -> bool:
-    return problem.F._explicit is None and choose(problem.F, x, problem.linear) == "krylov"
+    return problem.F._structure.stored is None and choose(problem.F, x, problem.linear) == "krylov"
 
 
 def inspect(problem: Problem, x: np.ndarray, y: np.ndarray) -> Facts:

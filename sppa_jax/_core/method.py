@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Int
 
 from .._linear import Method, check_method
+from .._sets import Geometry
 from .._util.arrays import Flag, Vector
 from .certificate import Rays
 from .problem import Iterate, Problem, ScaledProblem
@@ -46,6 +47,9 @@ class Solver(eqx.Module, Generic[P, S, W]):
 
     def __check_init__(self) -> None:
         check_method(self.linear)
+
+    def check_set(self, geometry: Geometry) -> None:
+        """Raise if the method cannot take this set."""
 
     @abc.abstractmethod
     def init(self, problem: P, x: Vector, y: Vector) -> S:

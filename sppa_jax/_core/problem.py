@@ -14,7 +14,8 @@ from .._maps import Map
 from .._sets import BlockDiagonal, Geometry
 from .._sets.layout import Layout
 from .._util.arrays import Flag, PerBlock, Scalar, Vector, epsilon, ratio
-from .scaling import block_scales, by_variable
+from .scaling import block_scales, by_variable, intercept
+from .standard import Standard
 from .tolerances import rounding, tolerances
 
 _LAG = 10  # the most by which the scale of a nonlinear F may lag behind its Jacobian's
@@ -44,6 +45,15 @@ class Problem(eqx.Module):
     verbose: Layout | None = eqx.field(static=True, default=None)  # names the rows in the log
     target_mu: Scalar | None = None
     active: Flag = True
+    recover: bool = eqx.field(static=True, default=True)  # whether more follows a first attempt
+
+    @property
+    def is_judged(self) -> bool:
+        return self.tol is None and self.target_mu is None
+
+    @property
+    def standard(self) -> Standard | None:
+        return self.F if isinstance(self.F, Standard) else None
 
     def at(self, x: Vector) -> Iterate:
         return Iterate(x, self.F(x))
@@ -55,7 +65,9 @@ class Problem(eqx.Module):
         return linearise(self.F, x, self.linear)
 
     def residual(self, at: Iterate) -> Scalar:
-        return self.F._residual(self.geometry, at.x, at.y)
+        if self.standard is None:
+            return self.geometry.residual(at.x, at.y)
+        return self.standard.residual(self.geometry, at.x, at.y)
 
 
 class DataNorms(NamedTuple):
@@ -100,27 +112,28 @@ class Scaling(NamedTuple):
         problem: Problem,
         here: Iterate,
         jacobian: Jacobian,
-        last: "Scaling | None" = None,
+        last: PerBlock | None = None,
         afresh: Flag = True,
     ) -> "Scaling":
         """The scaling of this Jacobian or, unless `afresh`, its geometric mean with the last."""
         F, geometry = problem.F, problem.geometry
         scale = block_scales(F, jacobian, geometry, here.x, here.y)
         if last is not None:
-            old, known = last.by_block, (scale > 0) & jnp.isfinite(scale)
-            moved = jnp.where((old == 0) | afresh, scale, jnp.sqrt(old) * jnp.sqrt(scale))
-            scale = jnp.where(known, jnp.clip(moved, scale / _LAG, scale * _LAG), old)
-        return Scaling.by(scale, geometry, F._offset(here.x, here.y, jacobian.mv(here.x)))
+            known = (scale > 0) & jnp.isfinite(scale)
+            moved = jnp.where((last == 0) | afresh, scale, jnp.sqrt(last) * jnp.sqrt(scale))
+            scale = jnp.where(known, jnp.clip(moved, scale / _LAG, scale * _LAG), last)
+        return Scaling.by(scale, geometry, intercept(F, jacobian, here.x, here.y))
 
     @staticmethod
     def by(scale: PerBlock, geometry: Geometry, offset: Vector) -> "Scaling":
         factor = by_variable(scale, geometry.blocks)
         return Scaling(scale, DataNorms.of(geometry.scaled(factor), offset / factor))
 
-    def relative_residual(self, problem: Problem, here: Iterate) -> Scalar:
+    def relative_residual(self, problem: Problem, here: Iterate, natural: Vector | None) -> Scalar:
         """A cheap guess at the error of an iterate, by which the driver calls the judge."""
         geometry, scale = problem.geometry, by_variable(self.by_block, problem.geometry.blocks)
-        natural = geometry.scaled(scale).natural_map(here.x * scale, here.y / scale)
+        if natural is None:
+            natural = geometry.scaled(scale).natural_map(here.x * scale, here.y / scale)
         size = jnp.minimum(jnp.max(jnp.abs(here.x * scale)), FAR * self.data.largest)
         return ratio(jnp.max(jnp.abs(natural)), jnp.maximum(size, jnp.max(self.data.by_block)))
 
@@ -145,7 +158,7 @@ class ScaledProblem:
         self.scale = by_variable(scaling.by_block, self.blocks)
         self.geometry = problem.geometry.scaled(self.scale)
         self.x, self.y = self.view(here)
-        self.offset = self.F._offset(here.x, here.y, jacobian.mv(here.x)) / self.scale
+        self.offset = intercept(self.F, jacobian, here.x, here.y) / self.scale
         self.natural = self.geometry.natural_map(self.x, self.y, problem.target_mu)
 
     @staticmethod
@@ -165,6 +178,7 @@ class ScaledProblem:
         other = copy.copy(self)
         other.F, other.given = F, dataclasses.replace(self.given, F=F)
         other.jacobian = other.given.jacobian(self.here.x)
+        other.offset = intercept(F, other.jacobian, self.here.x, self.here.y) / self.scale
         return other
 
     def view(self, at: Iterate) -> tuple[Vector, Vector]:
@@ -192,7 +206,7 @@ class ScaledProblem:
     def block_terms(self) -> PerBlock:
         """The size of the terms that x contributes to each block of the residual."""
         # A free variable is no term of its own residual, and its scale may be a poor guess.
-        counted = ~self.geometry.free | (self.F._scales is not None)
+        counted = ~self.geometry.free | (self.F._structure.scales is not None)
         own = jnp.where(counted, jnp.abs(self.x), 0)
         return self.blocks.sum(self.jacobian.largest_terms(self.here.x) / self.scale + own)
 

@@ -16,6 +16,12 @@ _Terms = Callable[[Vector], Vector]  # as `Jacobian.largest_terms`
 _SPREAD = 10  # the most by which a block without a diagonal may outweigh those with one
 
 
+def intercept(F: Map, jacobian: Jacobian, x: Vector, y: Vector) -> Vector:
+    """The part of y = F(x) that does not grow with x: the map's own offset, or y − Jx."""
+    offset = F._structure.offset
+    return y - jacobian.mv(x) if offset is None else offset()
+
+
 def block_scales(
     F: Map, jacobian: Jacobian, geometry: Geometry, x: Vector, y: Vector, moving: ArrayLike = True
 ) -> PerBlock:
@@ -25,8 +31,8 @@ def block_scales(
     needs. Otherwise Ruiz sweeps follow, which mend a diagonal that is small beside its row. They
     see only the columns of the variables that are `moving`.
     """
-    if F._scales is not None:
-        return F._scales
+    if (scales := F._structure.scales) is not None:
+        return scales()
     scale, blocks = _from_matrix(F, jacobian, geometry.blocks, x, y, moving), geometry.blocks
     if not geometry.bounded:
         return scale
@@ -40,9 +46,9 @@ def block_scales(
 def _from_matrix(
     F: Map, jacobian: Jacobian, blocks: Blocks, x: Vector, y: Vector, moving: ArrayLike
 ) -> PerBlock:
-    offset = F._offset(x, y, jacobian.mv(x))
+    offset = intercept(F, jacobian, x, y)
     scale = jnp.sqrt(blocks.mean(jacobian.diagonal()))
-    if F._psd:
+    if F._structure.psd:
         return _from_values(scale, blocks, offset)
 
     def terms(v: Vector) -> Vector:

@@ -1,4 +1,4 @@
-"""Every threshold that decides a status. docs/success.md gives the formulas that they enter."""
+"""The thresholds that depend on the dtype. docs/success.md gives the formulas that they enter."""
 
 from typing import NamedTuple
 
@@ -11,10 +11,9 @@ from .._util.arrays import epsilon
 class Tolerances(NamedTuple):
     review: float  # the relative residual from which one Newton step reaches rounding
     hopeful: float  # the one below which a method that has slowed is reviewed all the same
-    good: float  # the backward error that is accepted once Newton's method stops gaining
-    loose: float  # the same, once the method has stopped gaining too
-    forward: float  # the relative correction that a success may have, where it can be trusted
-    long_step: float  # the one of which a proximal step leaves a share that matters in this dtype
+    promise: float  # the relative error of a success whose dtype can resolve it
+    ample: float  # the shortfall from a model's standard beyond which no method need go on
+    central: float  # the relative residual of a point that counts as on the central path
     visible: float  # the share of the data that a row's error and rounding may reach
     gap: float  # the relative duality gap of a program
     constraint: float  # the relative violation and gap of each of its constraints
@@ -29,10 +28,9 @@ def tolerances(like: Array) -> Tolerances:
     return Tolerances(
         review=1e-4 if single else 3e-8,
         hopeful=1e-2 if single else 1e-4,
-        good=1e-5 if single else 1e-10,
-        loose=1e-4 if single else 1e-6,
-        forward=3e-3 if single else 3e-5,
-        long_step=3e-3 if single else jnp.inf,
+        promise=1e-2 if single else 1e-4,
+        ample=1e-1 if single else 1e-4,
+        central=1e-5 if single else 1e-10,
         visible=1e-3 if single else 1e-6,
         gap=1e-4 if single else 1e-7,
         constraint=1e-2 if single else 1e-4,

@@ -20,12 +20,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._compat import Traced, isolated
-from .._core.judge import cone_weights, units
-from .._core.scaling import block_scales, by_variable
+from .._core.judge.evidence import cone_weights, units
+from .._core.scaling import block_scales, by_variable, intercept
 from .._lanes import chunked, stand_in
 from .._linear import Method, System, batch_limit, for_products, linearise, saddle
 from .._maps import Map
-from .._maps.function import Function, ReverseOnly
+from .._maps.function import Function, ReverseOnly, beyond_pattern
 from .._sets import Geometry
 from .._util.arrays import PerBlock, Vector, all_finite, epsilon, frozen
 
@@ -98,7 +98,7 @@ def _guarded_tangents(
     fixed, x, y, mu = _guard(ok, (fixed, point.x, point.y, point.mu))
     F, geometry = eqx.combine(moving, fixed)
     # The columns of a semidefinite or a balanced matrix do no harm.
-    harmless = mu is not None or F._psd or F._scales is not None
+    harmless = mu is not None or F._structure.psd or F._structure.scales is not None
     pinned = geometry.held(*lax.stop_gradient((x, y))) & (not harmless)
     x = _off_cusp(F, geometry, x)
 
@@ -155,11 +155,11 @@ def _tangents(
 
     def solve(transpose: bool, _: Any, rhs: Vector) -> Vector:
         general = Traced(lambda b: _least_squares(linear, transpose, heavy, b), rhs)
-        entries = base[0]._entries if linear == "auto" else None
+        entries = base[0]._structure.entries if linear == "auto" else None
         if entries is None:
             return chunked(general, rhs, limit=limit)
         return saddle.least_squares(
-            entries, System(*heavy[2][:3]), rhs, cutoff, transpose, general, limit
+            entries(), System(*heavy[2][:3]), rhs, cutoff, transpose, general, limit
         )
 
     x_dot = lax.custom_linear_solve(
@@ -196,7 +196,7 @@ def _scale(
     """√α, the weights under which `finish` found the active set, and the scaled sizes of x."""
     jacobian = for_products(F, x, linear)
     scale = by_variable(block_scales(F, jacobian, geometry, x, y, ~pinned), geometry.blocks)
-    terms = jacobian.magnitudes(x) + jnp.abs(F._offset(x, y, jacobian.mv(x)))
+    terms = jacobian.magnitudes(x) + jnp.abs(intercept(F, jacobian, x, y))
     return scale, cone_weights(geometry.blocks, terms), scale * units(jacobian.magnitudes, x, terms)
 
 
@@ -205,7 +205,7 @@ def _least_squares(linear: Method, transpose: bool, heavy: Any, rhs: Vector) -> 
     F, x, (A, B, unit, sizes), cutoff = heavy
     system = System(A, B, unit, sizes=sizes)
     solved = linearise(F, x, linear).least_squares(system, rhs, cutoff, transpose)
-    return jnp.where(jnp.any(F._beyond_pattern(x)), jnp.nan, solved)
+    return jnp.where(jnp.any(beyond_pattern(F, x)), jnp.nan, solved)
 
 
 def _cutoff(geometry: Geometry, x: Vector, y: Vector, mu: Array | None) -> Float[Array, ""]:

@@ -14,7 +14,7 @@ from .._compat import Traced, coarsest_rounding, refusing_linen_init, unchecked,
 from .._core.coarse import Coarse
 from .._lanes.eager import front_jit, is_eager
 from .._maps import Affine, Map, Tensor
-from .._maps.function import Function, ReverseOnly
+from .._maps.function import Function, ReverseOnly, beyond_pattern
 from .._maps.sparsity import Colouring, read_pattern
 from .._sets import Box, Geometry
 from .._sets.layout import Layout, check_sets, flatten, is_set, pair_up
@@ -56,9 +56,13 @@ def normalise(
     x0 = None if x0 is None else layout.join("x0", x0)
 
     if isinstance(F, Map):
-        F._check(cone.size)
         dtype = float_dtype([*given, F]) or float_dtype(sets) or jnp.result_type(float)
-        F, aux, coarse = whole(F._astype(dtype)), None, None
+        if isinstance(F, Affine | Tensor):
+            F._check(cone.size)
+            F = F._astype(dtype)
+        else:
+            F = jax.tree.map(lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, F)
+        F, aux, coarse = whole(F), None, None
     else:
         # A float becomes an array, or a loop inside F would hold it as a constant.
         args = tuple(jnp.asarray(arg) if type(arg) is float else arg for arg in args)
@@ -188,4 +192,4 @@ def _check_pattern(statement: Statement) -> None:
 def _rows_beyond_pattern(F: Map, geometry: Geometry, x0: Vector) -> Any:
     """Tried inside the set, and at no round numbers, since slopes vanish there by design."""
     margin = np.random.default_rng(0).uniform(0.1, 0.2, len(x0)).astype(x0.dtype)
-    return F._beyond_pattern(geometry.inner_point(x0, jnp.asarray(margin), 0.3))
+    return beyond_pattern(F, geometry.inner_point(x0, jnp.asarray(margin), 0.3))

@@ -38,8 +38,8 @@ def _of_conditions(name: str) -> Any:
 class Stationary(Result):
     """The result of `minimize` or `nash`: a stationary point, which need not be a minimum.
 
-    It also has the fields `status`, `success`, `residual`, `steps`, `degenerate`, `history` and
-    `x_error` of a `Solution`.
+    It also has the fields `status`, `success`, `residual`, `steps`, `degenerate`, `history`,
+    `x_error` and `unique` of a `Solution`.
 
     Attributes:
         x: The point, in the structure of `x0`.
@@ -63,6 +63,7 @@ class Stationary(Result):
     degenerate = _of_conditions("degenerate")
     history = _of_conditions("history")
     x_error = _of_conditions("x_error")
+    unique = _of_conditions("unique")
 
     def _findings(self) -> Iterator[str]:
         if found := list(self.conditions._findings()):

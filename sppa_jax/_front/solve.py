@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -17,23 +16,22 @@ from .._core.driver import drive
 from .._core.inspection import advice, inspect
 from .._core.method import Solver
 from .._core.problem import Problem
-from .._lanes import rarely
 from .._lanes.eager import front_jit, is_eager
 from .._results.explain import remember
 from .._results.solution import Solution, Status, report
 from .._sets import Set
 from .._sets.layout import Layout
-from .._solvers import ShiftedSPPA, compiled
-from .._util.arrays import Scalar, Vector, frozen, is_concrete, select
+from .._solvers import ShiftedSPPA
+from .._util.arrays import Scalar, Vector, select
 from .._util.checks import check_count, check_flag, positive_scalar
 from .implicit import BasePoint, attach, evaluate_at, graft
 from .inputs import normalise
-
-R = TypeVar("R")
+from .stages import Task, in_stages
 
 # The keywords of `solve` that the models pass on, and those that describe a user's own function.
 OPTIONS = (
-    "solver", "fallback", "tol", "max_steps", "grad_smoothing", "history", "verbose", "throw"
+    "solver", "fallback", "recover", "tol", "max_steps", "grad_smoothing", "history", "verbose",
+    "throw",
 )  # fmt: skip
 FUNCTION_OPTIONS = ("has_aux", "sparsity", "psd")
 
@@ -49,6 +47,7 @@ def solve(
     psd: bool = False,
     solver: Solver | None = None,
     fallback: Solver | None = None,
+    recover: bool = True,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     grad_smoothing: ArrayLike = 0.0,
@@ -75,6 +74,9 @@ def solve(
         psd: A promise that F's Jacobian is symmetric positive semidefinite, as for `Affine`.
         solver: The method. By default, `ShiftedSPPA()`.
         fallback: A second method, such as `Homotopy()`, to run from x0 if the first gives up.
+        recover: Whether restarts and the search for a certificate follow a first attempt that
+            fails. Without them the program compiles sooner under `jit`, and such a solve ends
+            `NOT_RECOVERED`. Outside `jit` they are compiled only when they are needed.
         tol: Success means `residual < tol`. With None, it means that x solves the problem to
             about rounding, row by row. The paper's solvers then use 1e-6.
         max_steps: The most Newton steps for each method. The default depends on the method.
@@ -87,8 +89,8 @@ def solve(
     """
     function = {"has_aux": has_aux, "sparsity": sparsity, "psd": psd}
     request = prepare(
-        F, cone, x0, args, solver, fallback, tol, max_steps, grad_smoothing, history, verbose,
-        **function,
+        F, cone, x0, args, solver, fallback, recover, tol, max_steps, grad_smoothing, history,
+        verbose, **function,
     )  # fmt: skip
     solution = answer(request)
     return report(solution, solution.status, check_flag("throw", throw), request.advice)
@@ -108,28 +110,17 @@ class Request(eqx.Module):
     history: bool = eqx.field(static=True)
     coarse: Coarse | None = None
 
-    @property
-    def max_steps(self) -> int:
-        return self.solver.default_steps if self.given_steps is None else self.given_steps
-
-    @property
-    def suits_kernel(self) -> bool:
-        watched = self.history or self.problem.verbose is not None
-        return not watched and compiled.suits(self.solver, self.problem, self.x0)
-
     def advice(self) -> str:
         return advice(self.problem, self.x0)
 
-    def second(self) -> "Request":
-        """The request that the fallback takes."""
-        solver, tol = self.fallback, self.problem.tol
-        assert solver is not None
+    def task(self, solver: Solver, wanted: Array | None = None) -> Task:
+        """The run of `solver`, which is the fallback if it is only `wanted` at times."""
+        tol = self.problem.tol
         if tol is None and solver.default_tol is not None:
             tol = jnp.asarray(solver.default_tol, self.x0.dtype)
         problem = dataclasses.replace(self.problem, tol=tol, linear=solver.linear)
-        return dataclasses.replace(
-            self, solver=solver, fallback=None, problem=problem, history=False
-        )
+        steps = solver.default_steps if self.given_steps is None else self.given_steps
+        return Task(solver, problem, self.x0, steps, self.history and wanted is None, wanted)
 
 
 def prepare(
@@ -139,6 +130,7 @@ def prepare(
     args: tuple[Any, ...],
     solver: Solver | None = None,
     fallback: Solver | None = None,
+    recover: bool = True,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     grad_smoothing: ArrayLike = 0.0,
@@ -150,6 +142,8 @@ def prepare(
     for name, method in {"solver": solver, "fallback": fallback}.items():
         if not isinstance(method, Solver | None):
             raise TypeError(f"`{name}` must be an instance such as Homotopy(), but got {method!r}.")
+        if method is not None:
+            method.check_set(geometry)
     solver = ShiftedSPPA() if solver is None else solver
     tol = solver.default_tol if tol is None else tol
     tol = None if tol is None else positive_scalar("tol", tol, x0.dtype)
@@ -162,7 +156,9 @@ def prepare(
     else:
         geometry.require_smoothing("`grad_smoothing`")
     names = layout if check_flag("verbose", verbose) else None
-    problem = Problem(F, geometry, tol, solver.linear, names)
+    problem = Problem(
+        F, geometry, tol, solver.linear, names, recover=check_flag("recover", recover)
+    )
     history = check_flag("history", history)
     return Request(
         solver, fallback, problem, x0, smoothing, aux, layout, max_steps, history, coarse
@@ -170,57 +166,18 @@ def prepare(
 
 
 def answer(request: Request) -> Solution:
-    """The solution. Outside a trace, each stage is compiled only if the last one has failed."""
-    if not is_eager(request):
-        return _solve(request)
-    first = request if request.fallback is None else dataclasses.replace(request, fallback=None)
-    solution = unless_failed(by_kernel(first)) if first.suits_kernel else None
-    solution = _solve(first) if solution is None else solution
-    if request.fallback is not None and _gave_up(solution):
-        solution = _better(solution, _solve(request.second()))
-    remember(solution, functools.partial(inspect, request.problem))
+    solution = _solve(request)
+    if is_eager(request):
+        remember(solution, functools.partial(inspect, request.problem))
     return solution
-
-
-@eqx.filter_jit
-def by_kernel(request: Request) -> Solution:
-    """What the compiled kernel solves alone. If that is all, the driver is never compiled."""
-    solver, problem, x0 = request.solver, request.problem, request.x0
-    return compiled.attempt(solver, problem, x0, request.max_steps, True)
-
-
-def kernel_first(model: Callable[..., Any]) -> Callable[..., Any]:
-    """`model(solve, *args)`, compiled. Outside a trace, a kernel alone has the first try.
-
-    That `solve` gives None for a problem that suits no kernel, and so must the model.
-    """
-    quick, full = (front_jit(functools.partial(model, how)) for how in (_kernel_alone, solve))
-
-    def call(*args: Any) -> Any:
-        result = unless_failed(quick(*args)) if is_eager(args) else None
-        return full(*args) if result is None else result
-
-    return call
-
-
-def _kernel_alone(F: Any, cone: Set, x0: Any = None, **options: Any) -> Solution | None:
-    request = prepare(F, cone, x0, (), **options)
-    return by_kernel(request) if request.suits_kernel else None
-
-
-def unless_failed(result: R | None) -> R | None:
-    success = getattr(result, "success", False)
-    return result if is_concrete(success) and np.asarray(success).all() else None
 
 
 @front_jit
 def _solve(request: Request) -> Solution:
-    solution = _iterate(request)
+    solution = in_stages(request.task(request.solver))
     if request.fallback is not None:
-        first = dataclasses.replace(solution, history=None)
-        retry = frozen(request.second())
-        second = rarely(_gave_up(first), lambda: _iterate(retry), first)
-        solution = select(_gave_up(first), _better(solution, second), solution)
+        second = in_stages(request.task(request.fallback, _gave_up(solution)))
+        solution = select(_gave_up(solution), _better(solution, second), solution)
     x, y = solution.x, solution.y
     if request.x0.size:
         if request.coarse is not None:
@@ -233,18 +190,10 @@ def _solve(request: Request) -> Solution:
     )
 
 
-def _iterate(request: Request) -> Solution:
-    solver, problem, x0 = request.solver, request.problem, request.x0
-    if request.suits_kernel:
-        return compiled.attempt(solver, problem, x0, request.max_steps)
-    return drive(solver, problem, x0, request.max_steps, request.history)
-
-
 def _gave_up(solution: Solution) -> Array:
     return ~solution.success & (solution.status != Status.INFEASIBLE)
 
 
-@eqx.filter_jit
 def _better(first: Solution, second: Solution) -> Solution:
     """The second result if it is final or nearer, with the steps of both."""
     wins = ~_gave_up(second) | (second.residual < first.residual)
@@ -262,7 +211,7 @@ def _differentiable(request: Request, solution: Solution) -> tuple[Vector, Vecto
     # Unless a derivative is taken, nothing below reaches the result and JAX drops it.
     smoothing = jnp.maximum(lax.stop_gradient(smoothing), jnp.finfo(smoothing.dtype).tiny ** 0.5)
     central = dataclasses.replace(problem, tol=None, verbose=None, target_mu=smoothing)
-    near = drive(ShiftedSPPA(), central, solution.x, ShiftedSPPA.default_steps, False)
+    near = drive(ShiftedSPPA(), central, solution.x, ShiftedSPPA.default_steps, False, False)
     # Where the central path has no point, the smoothed rule is applied at the solution itself.
     x, y = select(near.success, (near.x, near.y), exact)
     return graft(exact, derive(BasePoint(x, y, solution.success, smoothing)))

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import jaxlib.version
 
-from .._compat import larger
-from .._kernels import is_emulated
+from .._compat import Site, larger
+from .._kernels import Kernels, is_emulated, kernels_for
 
 # A CPU: a quarter of a core's L2 cache for the largest array, since a step holds about four.
 _CACHE_BYTES = 2**17
@@ -25,6 +25,9 @@ _LIBRARY_SUM = 4096  # XLA hands a sum over so many entries to a library that is
 _UNSPLIT_WORK = 200_000  # jaxlib splits a LAPACK batch of more operations over its threads
 _POOL_CHUNKS = 32  # enough that slots seldom stand idle, few enough for the L3 cache
 _HANDED_LANES = 16  # they are usually few, and the empty slots beside them cost time
+_PIECE_CHUNKS = 16  # Python's time for a piece does not show, nor padding on a short batch
+NARROWER = 4  # a compiled piece serves where one so many times as wide would be better
+_TINY_UNKNOWNS = 64
 _POOL_BYTES = 2**23  # the same for all that the function of `map_batch` holds
 
 # The working memory of one schedule. Schedules nest about three deep. An accelerator's gives
@@ -60,6 +63,19 @@ def is_pretending() -> bool:
     return _pretending.get() or is_emulated()
 
 
+def is_cpu(site: Site) -> bool:
+    return site.platform == "cpu" and not is_pretending()
+
+
+def kernels_at(site: Site) -> Kernels:
+    """The compiled kernels that may be called."""
+    if site.exported:
+        return Kernels("an exported program must run without them")
+    if is_pretending() and not is_emulated():
+        return Kernels("the CPU stands in for an accelerator")
+    return kernels_for(site.platform)
+
+
 def cached_lanes(lane_bytes: int, summed: int = 1) -> int:
     """The lanes that fit a CPU's cache, given a lane's largest array and its longest vector."""
     lanes = min(_CACHE_BYTES // max(lane_bytes, 1), (_LIBRARY_SUM - 1) // (2 * summed))
@@ -90,8 +106,18 @@ def rare_lanes(cpu: bool, size: int) -> int:
 
 
 def handed_lanes(limit: Limit) -> int:
-    """The lanes that the driver takes at once from a compiled kernel that left them."""
+    """The lanes that a CPU takes at once from an earlier stage that left them."""
     return min(limit.cpu, _HANDED_LANES)
+
+
+def piece_lanes(limit: Limit) -> int:
+    """The lanes that a CPU takes at once outside `jit`."""
+    return _PIECE_CHUNKS * min(limit.cpu, _CACHE_LANES)
+
+
+def tiny_lanes(unknowns: int) -> int:
+    """The lanes whose time goes to calling XLA's kernels, however good those are."""
+    return _TINY_UNKNOWNS // unknowns
 
 
 def mapped_lanes(cpu: bool, lane_bytes: int) -> int:

@@ -16,7 +16,9 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._compat import Traced
+from .._util.arrays import Flag, select
 from . import capacity
+from .across import any_lane
 from .staging import Lanes, Span, places, stage, take
 
 S = TypeVar("S")
@@ -25,42 +27,41 @@ T = TypeVar("T")
 
 class _Loop(NamedTuple):
     start: Traced
-    running: Traced
-    advance: Traced
-    review: Traced | None
+    phases: Traced
+    turn: Traced
     finish: Traced
 
 
 def run_loop(
     start: Callable[[], S],
-    running: Callable[[S], tuple[Array, Array]],
-    advance: Callable[[S, Array], S],
-    review: Callable[[S], S] | None,
+    phases: Callable[[S], tuple[Array, Array]],
+    turn: Callable[[S, Flag, Flag], S],
     finish: Callable[[S], T],
+    reviews: bool,
     limit: capacity.Limit,
 ) -> T:
-    """`finish(state)`, after `advance` or `review` for as long as `running` asks for either.
+    """`finish(state)`, after `turn(state, reviewing, busy)` for as long as `phases` asks for one.
 
-    Lanes that ask for a review wait until none can advance, so that reviews fill their slots too.
-    `busy` tells `advance` that other lanes are sure to keep it busy, so that it gains nothing by
-    skipping work.
+    A lane asks for a step or, if there are `reviews`, for one of those. It waits for that until no
+    lane can step, so that reviews fill their slots too, and `reviewing` is the same in all lanes.
+    `busy` says that other lanes are sure to keep a step busy, so that skipping work gains nothing.
     """
     first = Traced(lambda: jax.tree.map(_strongly_typed, start()))
     state, flag = first.output, jax.ShapeDtypeStruct((), bool)
-    steps = Traced(advance, state, flag), None if review is None else Traced(review, state)
-    loop = _Loop(first, Traced(running, state), *steps, Traced(finish, state))
+    turn_ = Traced(lambda s, phase, busy: turn(s, reviews and phase, busy), state, flag, flag)
+    loop = _Loop(first, Traced(phases, state), turn_, Traced(finish, state))
 
     def schedule(lanes: Lanes) -> T:
-        chunk = lanes.chunk(_alone, limit)
+        def in_step(span: Span) -> T:
+            return lanes.run(functools.partial(_in_step, span.width != 1), span)
+
+        chunk = lanes.chunk(functools.partial(_in_step, True), limit)
         if jax.export.is_symbolic_dim(lanes.size):
-            # Slots are planned for a pool of known size.
-            return lanes.in_spans(functools.partial(lanes.run, _alone), chunk)
+            return lanes.in_spans(in_step, chunk)  # slots are planned for a pool of known size
 
         def run(pool: Span) -> T:
             widths = capacity.slot_widths(lanes.cpu, chunk, pool.width)
-            if widths == [pool.width]:
-                return lanes.run(_alone, pool)
-            return _drain(lanes, pool, widths, review is not None)
+            return in_step(pool) if widths == [pool.width] else _drain(lanes, pool, widths, reviews)
 
         return lanes.in_spans(run, 1 if chunk == 1 else capacity.pool_lanes(lanes.cpu, chunk))
 
@@ -71,21 +72,19 @@ def _strongly_typed(x: Any) -> Array:
     return jnp.asarray(x, jnp.result_type(x))
 
 
-def _alone(loop: _Loop, _: Any) -> Any:
-    def advance(state: Any) -> Any:
-        return lax.while_loop(
-            lambda s: loop.running(s)[0], lambda s: loop.advance(s, jnp.array(False)), state
-        )
+def _in_step(several: bool, loop: _Loop, _: Any) -> Any:
+    """The loop for lanes that each have a slot."""
 
-    def both(state: Any) -> Any:
-        review: Any = loop.review
-        return lax.while_loop(lambda s: loop.running(s)[1], lambda s: review(s), advance(state))
+    def turn(state: Any) -> Any:
+        stepping, waiting = loop.phases(state)
+        reviewing = ~any_lane(stepping)
+        new = loop.turn(state, reviewing, jnp.array(False))
+        return select(jnp.where(reviewing, waiting, stepping), new, state) if several else new
 
-    if loop.review is None:
-        return loop.finish(advance(loop.start()))
-    return loop.finish(
-        lax.while_loop(lambda s: jnp.stack(loop.running(s)).any(), both, loop.start())
-    )
+    def running(state: Any) -> Array:
+        return any_lane(jnp.logical_or(*loop.phases(state)))
+
+    return loop.finish(lax.while_loop(running, turn, loop.start()))
 
 
 def _drain(lanes: Lanes, pool: Span, widths: list[int], reviews: bool) -> Any:
@@ -93,16 +92,14 @@ def _drain(lanes: Lanes, pool: Span, widths: list[int], reviews: bool) -> Any:
     size = pool.width
 
     def flagged(loop: _Loop, state: Any) -> tuple[Any, Array]:
-        return state, jnp.stack(loop.running(state))
+        return state, jnp.stack(loop.phases(state))
 
     states, flags = lanes.run(lambda loop, _: flagged(loop, loop.start()), pool)
     packed, unpack = _pack(states)
 
-    def turn(phase: int, queue: Array, carry: Any) -> Any:
-        def update(loop: Any, _: Any, state: Any) -> tuple[Any, Array]:
-            return flagged(
-                loop, loop.review(state) if phase else loop.advance(state, jnp.array(True))
-            )
+    def turn(reviewing: Array, queue: Array, carry: Any) -> Any:
+        def update(loop: _Loop, _: Any, state: Any) -> tuple[Any, Array]:
+            return flagged(loop, loop.turn(state, reviewing, jnp.array(True)))
 
         stored, index, taken = carry
         old = unpack(jax.tree.map(lambda x: take(x, index), stored[0]))
@@ -112,25 +109,31 @@ def _drain(lanes: Lanes, pool: Span, widths: list[int], reviews: bool) -> Any:
             lambda x, y: x.at[index].set(y, mode="drop"), stored, (_pack(new)[0], flags)
         )
         # Lanes are reviewed once in a round, so that those in a chunk are at the same stage.
-        free = (index >= size) | ~flags[:, 0] | bool(phase)
+        free = (index >= size) | ~flags[:, 0] | reviewing
         following = taken + jnp.cumsum(free, dtype=jnp.int32)
         index = jnp.where(free, take(queue, following - 1), index)
         return stored, index, jnp.minimum(following[-1], size)
 
-    def work(stored: Any, phase: int, width: int, few: int) -> Any:
-        """Work on the lanes of this phase, until no more than a `few` slots are busy."""
-        queue = places(stored[1][:, phase], size + 1)
-        with jax.named_scope("reviews" if phase else "slots"):  # for profiles
+    def work(stored: Any, waiting: Array, reviewing: Array, width: int, few: Any) -> Any:
+        """Work on the `waiting` lanes, until no more than a `few` slots are busy."""
+        queue = places(waiting, size + 1)
+        with jax.named_scope("slots"):  # for profiles
             return lax.while_loop(
                 lambda carry: jnp.sum(carry[1] < size) > few,
-                functools.partial(turn, phase, queue),
+                functools.partial(turn, reviewing, queue),
                 (stored, queue[:width], jnp.int32(width)),
             )[0]
 
     def one_round(stored: Any) -> Any:
-        for width, narrower in zip(widths, [*widths[1:], 0], strict=True):
-            stored = work(stored, 0, width, math.isqrt(width * narrower))
-        return work(stored, 1, widths[0], 0) if reviews else stored
+        """All steps, or if there are none one review each. Narrower slots take only steps."""
+        no, (stepping, waiting) = jnp.array(False), stored[1].T
+        reviewing = ~jnp.any(stepping) if reviews else no
+        few = [math.isqrt(a * b) for a, b in zip(widths, [*widths[1:], 0], strict=True)]
+        waiting = jnp.where(reviewing, waiting, stepping)
+        stored = work(stored, waiting, reviewing, widths[0], jnp.where(reviewing, 0, few[0]))
+        for width, least in zip(widths[1:], few[1:], strict=True):
+            stored = work(stored, stored[1][:, 0] & ~reviewing, no, width, least)
+        return stored
 
     # If all lanes start alike, XLA would take seconds to fold their queue into a constant.
     stored = packed, lax.optimization_barrier(flags)

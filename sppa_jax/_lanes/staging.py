@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._compat import Levels, Site, Traced, deferred, smaller
-from .._kernels import Kernels, is_emulated, kernels_for
+from .._compat import Levels, Site, Traced, deferred, is_traced, smaller
+from .._kernels import Kernels
 from . import capacity
+from .pieces import Pieces
 
 T = TypeVar("T")
 
@@ -49,7 +50,7 @@ class Lanes:
         unflatten: Callable[[list[Array]], tuple[Any, Any]],
         like: PyTree,
     ) -> None:
-        self.cpu = site.platform == "cpu" and not capacity.is_pretending()
+        self.cpu = capacity.is_cpu(site)
         self.read = jax.tree.structure(like).unflatten(site.read)
         self._unflatten, self._like, self._site = unflatten, like, site
         own = [k for k, level in enumerate(levels) if any(level[:members])]
@@ -72,12 +73,7 @@ class Lanes:
 
     @property
     def kernels(self) -> Kernels:
-        """The compiled kernels that may be called."""
-        if self._site.exported:
-            return Kernels("an exported program must run without them")
-        if capacity.is_pretending() and not is_emulated():
-            return Kernels("the CPU stands in for an accelerator")
-        return kernels_for(self._site.platform)
+        return capacity.kernels_at(self._site)
 
     def run(self, fn: Callable[..., T], which: Span | Array | None = None, *own: PyTree) -> T:
         """`fn(member, columns, *own)` on these lanes together. `own` has an entry for each."""
@@ -172,11 +168,17 @@ def places(flags: Array, count: int) -> Int[Array, " count"]:
     return jnp.full(count, size, jnp.int32).at[rank].set(Span(0, size).indices, mode="drop")
 
 
-def stage(schedule: Callable[[Lanes], Any], like: T, member: PyTree, columns: PyTree = ()) -> T:
+def stage(
+    schedule: Callable[[Lanes], Any],
+    like: T,
+    member: PyTree,
+    columns: PyTree = (),
+    now: Callable[[Pieces], T] | None = None,
+) -> T:
     """The result of `schedule`, which for one lane has the types of `like`.
 
     It runs when the program is lowered, so it must close over no traced value: `Traced` makes a
-    closure part of the `member`. No derivative may pass through it.
+    closure part of the `member`. Its derivative is zero. Outside `jit`, `now` runs in its place.
     """
     arrays, rest = eqx.partition((member, columns), eqx.is_array)
     operands, tree = jax.tree.flatten(arrays)
@@ -187,6 +189,10 @@ def stage(schedule: Callable[[Lanes], Any], like: T, member: PyTree, columns: Py
         return eqx.combine(tree.unflatten(operands), rest)
 
     def build(site: Site, levels: Levels, operands: list[Array]) -> list[Array]:
+        if now is not None and not any(map(is_traced, operands)):
+            pieces = Pieces(site, levels, unflatten(operands)[0])
+            if pieces.size:
+                return jax.tree.leaves(now(pieces))
         lanes = Lanes(site, levels, operands, members, unflatten, like)
         results = schedule(lanes) if lanes.size != 0 else lanes.blank()
         return list(map(lanes.restore, jax.tree.leaves(results)))
@@ -194,4 +200,4 @@ def stage(schedule: Callable[[Lanes], Any], like: T, member: PyTree, columns: Py
     parts = jax.tree.leaves(member, is_leaf=lambda part: isinstance(part, Traced))
     jaxprs = [part.program.jaxpr for part in parts if isinstance(part, Traced)]
     results, structure = jax.tree.flatten(like)
-    return structure.unflatten(deferred(build, operands, results, jaxprs))
+    return structure.unflatten(deferred(build, operands, results, jaxprs, cut=now is not None))

@@ -35,28 +35,28 @@ def check_method(method: str) -> None:
 
 def linearise(F: Map, x: Vector, method: Method) -> Jacobian:
     """F′(x), held as `method` asks."""
-    method = choose(F, x, method)
-    if method == "krylov" and F._explicit is None:
+    method, structure = choose(F, x, method), F._structure
+    if method == "krylov" and structure.stored is None:
         return MatrixFree(F, x)
-    if method == "dense" and F._structured is not None:
-        return F._structured
+    if method == "dense" and structure.reduced is not None:
+        return structure.reduced()
     matrix = F._jacobian(x)
     if not F.affine:
         matrix = _finite(matrix)
     if not isinstance(matrix, BCOO):
-        held = Dense(matrix, F._psd)
+        held = Dense(matrix, structure.psd)
     elif method == "dense":
-        held = Dense(matrix.todense(), F._psd)
+        held = Dense(matrix.todense(), structure.psd)
     elif method == "auto":
-        held = _HostOnCPU(matrix, F._adaptive, F._psd)
+        held = _HostOnCPU(matrix, structure.adaptive, structure.psd)
     else:
-        held = Sparse(matrix, F._adaptive)
+        held = Sparse(matrix, structure.adaptive)
     return Stored(held) if method == "krylov" else held
 
 
 def for_products(F: Map, x: Vector, method: Method) -> Jacobian:
     """F′(x) for a caller that will not factorise it, so that a sparse matrix may stay sparse."""
-    return linearise(F, x, "sparse" if isinstance(F._explicit, BCOO) else method)
+    return linearise(F, x, "sparse" if isinstance(F._structure.stored, BCOO) else method)
 
 
 class _HostOnCPU(Sparse):
@@ -92,23 +92,24 @@ class _HostOnCPU(Sparse):
 
 def batch_limit(F: Map, x: Vector, method: Method) -> Limit:
     """The most problems that should take their steps together."""
-    method, stored, n = choose(F, x, method), F._explicit, x.size
+    method, stored, n = choose(F, x, method), F._structure.stored, x.size
     if method in ("auto", "sparse"):
         # The host takes one lane at a time. Lanes in step would evict each other's factors.
         return Limit(1, 1) if method == "sparse" else Limit(cpu=1)
-    if method == "dense" and F._structured is not None:
-        return F._structured.batch_limit()
+    if method == "dense" and (reduced := F._structure.reduced) is not None:
+        return eqx.filter_eval_shape(reduced).batch_limit()
     if method == "dense":
         # An LU factorisation makes smaller chunks of its own.
-        return Limit(lapack_lanes(n, cholesky=True) if F._psd else cached_lanes(n * n * x.itemsize))
+        psd = F._structure.psd
+        return Limit(lapack_lanes(n, cholesky=True) if psd else cached_lanes(n * n * x.itemsize))
     entries = 0 if stored is None else stored.nse if isinstance(stored, BCOO) else stored.size
     return Limit(cached_lanes(max(entries, VECTORS * n) * x.dtype.itemsize))
 
 
 def choose(F: Map, x: Vector, method: Method) -> Method:
-    stored = F._explicit
+    stored = F._structure.stored
     if method == "auto":
-        method = _automatic(stored, x, F._largest_dense)
+        method = _automatic(stored, x, F._structure.largest_dense)
     if method == "sparse" and not isinstance(stored, BCOO):
         kind = "has no stored matrix" if stored is None else "holds a dense matrix"
         raise ValueError(
@@ -128,7 +129,9 @@ def choose(F: Map, x: Vector, method: Method) -> Method:
     return method
 
 
-def _automatic(stored: Matrix | None, x: Vector, largest_dense: int) -> Method:
+def _automatic(
+    stored: Matrix | jax.ShapeDtypeStruct | None, x: Vector, largest_dense: int
+) -> Method:
     """The method, or "auto" still if it depends on the platform."""
     if stored is None:
         return "dense" if x.size <= _MODERATE and _fits(x) else "krylov"

@@ -30,6 +30,9 @@ class System(eqx.Module):
     sizes: Vector | None = eqx.field(default=None, kw_only=True)
     commuting: bool = eqx.field(static=True, default=True)
 
+    def carefully(self) -> "System":
+        return dataclasses.replace(self, careful=True)
+
     def typical_sizes(self) -> Vector:
         """`sizes`, with the least in place of any that is not known."""
         if (sizes := self.sizes) is None:

@@ -1,6 +1,6 @@
 """The maps F that solvers see."""
 
 from .affine import Affine, Tensor
-from .base import Map, Matrix, matvec
+from .base import Map, Matrix, Structure, matvec
 
-__all__ = ["Affine", "Map", "Matrix", "Tensor", "matvec"]
+__all__ = ["Affine", "Map", "Matrix", "Structure", "Tensor", "matvec"]

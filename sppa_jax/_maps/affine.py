@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._util.arrays import Vector, dot
 from .._util.checks import as_data, as_matrix, check_shape
-from .base import Map, Matrix, matvec
+from .base import Map, Matrix, Structure, matvec
 
 
 def _like(array: Any, given: Any, other: Any) -> Any:
@@ -48,18 +48,11 @@ class Affine(Map):
         return eqx.tree_at(lambda F: (F.M, F.q), self, (self.M.astype(dtype), self.q.astype(dtype)))
 
     @property
-    def _explicit(self) -> Matrix:
-        return self.M
-
-    @property
-    def _psd(self) -> bool:
-        return self.psd
+    def _structure(self) -> Structure:
+        return Structure(self.psd, offset=lambda: self.q, stored=self.M)
 
     def _jacobian(self, x: Vector) -> Matrix:
         return self.M
-
-    def _offset(self, x: Vector, y: Vector, tangent: Vector) -> Vector:
-        return self.q
 
 
 class Tensor(Map):
@@ -92,8 +85,9 @@ class Tensor(Map):
             jacobian += _contract(tensor, x, tensor.ndim - 2)
         return jacobian
 
-    def _offset(self, x: Vector, y: Vector, tangent: Vector) -> Vector:
-        return self.q
+    @property
+    def _structure(self) -> Structure:
+        return Structure(offset=lambda: self.q)
 
 
 def _contract(tensor: Array, x: Vector, times: int) -> Array:

@@ -106,7 +106,7 @@ def _in_general(solution: Any, source: _Source | None = None) -> Iterator[str]:
             "It ran in float32, which may not resolve a mass ratio, or a like ratio of coupled "
             f"weights or stiffnesses, beyond about 1e3. {USE_FLOAT64}"
         )
-    furthest = [] if solution.furthest_rows is None else solution.furthest_rows.tolist()
+    furthest = solution.furthest_rows.tolist()
     if lines := [_violation(rows, facts, i) for i in furthest if i >= 0]:
         yield "\n".join(["Furthest from holding:", *lines])
     if solution.certificate is not None and (size := np.abs(solution.certificate)).any():

@@ -1,9 +1,10 @@
 """What a solve returns, and how a failure is reported."""
 
+import dataclasses
 import enum
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -29,6 +30,7 @@ class Status(enum.IntEnum):
     NONFINITE = 4
     UNBOUNDED = 5
     NONCONVEX = 6
+    NOT_RECOVERED = 7
 
     @property
     def message(self) -> str:
@@ -63,6 +65,10 @@ _MESSAGES = {
         "P is not positive semidefinite, so a stationary point need not be a minimum. "
         "Check the sign of the objective, or add a multiple of the identity to P. In a CVXPY "
         "layer, a parameter may lack its declared sign."
+    ),
+    Status.NOT_RECOVERED: (
+        "The first attempt did not solve it, and `recover=False` left out the restarts and the "
+        "search for a certificate. Drop that option, or solve the failed members again without it."
     ),
 }
 
@@ -129,13 +135,22 @@ def _place(index: np.ndarray) -> str:
 
 
 def exportable(cls: type[T]) -> type[T]:
-    """Let `jax.export` serialise a result without static fields. Its name is part of the format."""
+    """Let `jax.export` serialise a result without static fields.
+
+    Its name and the order of its fields are the format. A program that was exported before a field
+    was added gives None for it.
+    """
+
+    def build(aux_data: None, children: Sequence[Any]) -> T:
+        missing = len(dataclasses.fields(cast(Any, cls))) - len(children)
+        return cls(*children, *[None] * missing)
+
     return jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"sppa_jax.{cls.__name__}",
         serialize_auxdata=lambda _: b"",
         deserialize_auxdata=lambda _: None,
-        from_children=lambda aux_data, children: cls(*children),
+        from_children=build,
     )
 
 
@@ -155,11 +170,13 @@ class Solution(Result):
         history: With `history=True`, the residual after 0, 1, … steps, then NaN; otherwise None.
         certificate: For an `Affine` F, a direction d that proves `Status.INFEASIBLE`, and zero
             under any other status: d is in K, −Mᵀd is in K*, and qᵀd < 0. None for any other F.
-        x_error: An estimate of the largest relative error of an entry of x, as far as x is unique.
-            It is infinite after a failure.
+        x_error: An estimate of the largest relative error of an entry of x, as far as x is
+            `unique`. It is infinite after a failure.
         aux: With `has_aux=True`, what F returns beside its value at x; otherwise None.
         furthest_rows: After a failure, the three flat indices of y that are furthest from holding.
             −1 stands for none. `explain` gives them by name.
+        unique: Whether the problem determines x in every direction near it, as far as rounding can
+            tell. `x_error` covers the directions that it does determine. False after a failure.
 
     For a pytree of sets, `x` and `y` are pytrees too.
     """
@@ -173,9 +190,10 @@ class Solution(Result):
     degenerate: Bool[Array, "*batch"]
     history: Float[Array, "*batch steps"] | None
     certificate: Float[Array, "*batch n"] | None
-    x_error: Float[Array, "*batch"] | None = None
-    aux: Any = None
-    furthest_rows: Int[Array, "*batch rows"] | None = None
+    x_error: Float[Array, "*batch"]
+    aux: Any
+    furthest_rows: Int[Array, "*batch rows"]
+    unique: Bool[Array, "*batch"]
 
     def _findings(self) -> Iterator[str]:
         return findings(self)

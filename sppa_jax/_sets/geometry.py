@@ -192,6 +192,11 @@ class Geometry(eqx.Module):
         """The Jordan identity e on cones, and zero elsewhere."""
         return jnp.asarray(self.blocks.is_head & self._in_cones, self.lower.dtype)
 
+    def inward(self, x: Vector) -> Vector:
+        """A direction into the set: e on cones, and ±1 for a variable at one of its bounds."""
+        ends = (x == self.lower).astype(x.dtype) - (x == self.upper).astype(x.dtype)
+        return self._merge(self.identity(), ends) if self.bounded else self.identity()
+
     def inner_point(self, near: Vector, margin: Scalar | float, share: Array | float) -> Vector:
         """A point inside by `margin`, or by this share of an interval. A free variable moves up."""
         x, room = self.project(near), jnp.minimum(margin, (self.upper - self.lower) * share)
@@ -220,7 +225,7 @@ class Geometry(eqx.Module):
 
     def recession(self, z: Vector) -> Vector:
         """The nearest direction in which the set is known to be unbounded."""
-        return jnp.where(self._in_cones | self.interval_variables, self._receding.project(z), 0)
+        return jnp.where(self._in_cones | self.interval_variables, self.receding.project(z), 0)
 
     def support(self, g: Vector) -> Scalar:
         """The largest ⟨g, x⟩ over the set, with the unbounded directions left out."""
@@ -229,7 +234,7 @@ class Geometry(eqx.Module):
 
     def support_error(self, g: Vector, sizes: Vector) -> Vector:
         """How far each row of g must move, over its size, for ⟨g, x⟩ to be bounded on the set."""
-        on_intervals = self._receding._intervals.backward_error(jnp.zeros_like(g), -g, sizes)
+        on_intervals = self.receding._intervals.backward_error(jnp.zeros_like(g), -g, sizes)
         error = self._merge(self._cones.outside(-g, sizes), on_intervals)
         return jnp.where(self._in_cones | self.interval_variables, error, ratio(jnp.abs(g), sizes))
 
@@ -246,7 +251,8 @@ class Geometry(eqx.Module):
         return self.cone_blocks[self.blocks.owner]
 
     @property
-    def _receding(self) -> "Geometry":
+    def receding(self) -> "Geometry":
+        """The cone of directions in which the cones and intervals are unbounded."""
         lower, upper = (jnp.where(jnp.isinf(end), end, 0) for end in (self.lower, self.upper))
         return Geometry(self.blocks, self.intervals, lower, upper, self.bounded)
 

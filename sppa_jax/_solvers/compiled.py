@@ -2,161 +2,139 @@
 on a CPU the interior-point method's on a cone program.
 
 A CPU's kernel solves and judges the easy members of a batch. A GPU's only proposes an x, for the
-judge here. The driver takes every other member from its start, as it would without the kernel.
+judge here.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
-from .._compat import Traced, isolated
-from .._core import barrier, finish, gap, judge
+from .._core import barrier, finish, gap
 from .._core import problem as scaled
-from .._core.driver import assess, drive, meets_tol
-from .._core.inspection import no_rows
+from .._core.driver import meets_tol
+from .._core.inspection import furthest_rows, no_rows
+from .._core.judge import Evidence, Reason, Sensitivity, accept, sensitivity
+from .._core.judge.accept import far_out
+from .._core.judge.evidence import NEAR_ZERO
+from .._core.judge.sensitivity import UNRESOLVED
 from .._core.method import Solver
 from .._core.newton import least_shift
-from .._core.problem import Problem, Scaling
+from .._core.problem import Iterate, Problem, ScaledProblem, Scaling
 from .._core.tolerances import rounding, tolerances
+from .._kernels import Kernels
 from .._kernels.base import Propose
 from .._kernels.cpu import CpuKernels, calls
-from .._lanes import Limit
-from .._lanes.capacity import handed_lanes, rare_lanes
-from .._lanes.chunks import in_chunks, redo
-from .._lanes.staging import Lanes, stage
-from .._linear import batch_limit, choose, saddle
+from .._lanes import when
+from .._linear import choose, saddle
 from .._maps import Affine
 from .._results.solution import Solution, Status
 from .._sets import geometry
-from .._util.arrays import Vector, all_finite, epsilon, frozen
+from .._util.arrays import Vector, all_finite, epsilon, select
 from .interior import method, start
 from .shifted import method as shifted
 from .shifted import restarts, watchdog
 
-_Member = tuple[Solver, Problem, Vector]
+# The solution from a start, with or without its sensitivity.
+Kernel = Callable[[Problem, Vector, bool], Solution]
 
 _LARGEST = 1000  # beyond this, LAPACK's threads are worth more than the kernel's savings
 # A kernel's polish gives up at its first poor step, so it is worth starting a step later.
 _POLISH = method.POLISH / 10
 # A member that needs more steps or shorter ones would keep those beside it waiting.
-_LIMITS = {"attempt_steps": 50, "trials": 8, "finishing_steps": 3}
+_LIMITS = {"attempt_steps": 50, "trials": 8, "finishing_steps": 5}
 _PROPOSER_FINISHING = 12  # a GPU's are inexact, and a member that it leaves costs far more
 # Threshold pivoting. Diagonal pivots keep the residual of Gauss-Jordan elimination small on a
 # matrix that is nearly singular and semidefinite.
 _FAVOUR = 100
 _MARGIN = 0.75  # a proposal aims so far below a threshold, since the judge rounds otherwise
+_LONG_STEP = 3e-3  # in float32, a proposal follows a proximal step of this size by an exact one
 
 
-def suits(solver: Solver, problem: Problem, x0: Vector) -> bool:
+def kernel_for(
+    kernels: Kernels, solver: Solver, problem: Problem, x0: Vector, max_steps: int
+) -> Kernel | None:
+    """The kernel that takes a problem of these shapes, if there is one."""
     F = problem.F
-    if type(solver) is method.InteriorPoint:
-        return problem.linear == "auto" and F._entries is not None
-    return (
-        type(solver) is shifted.ShiftedSPPA
-        and type(F) is Affine
-        and eqx.is_array(F.M)
-        and not problem.geometry.bounded
-        and 0 < x0.size <= _LARGEST
-        and choose(F, x0, problem.linear) == "dense"
+    on_cpu = (
+        functools.partial(_solved_on_cpu, max_steps) if isinstance(kernels, CpuKernels) else None
     )
-
-
-@isolated
-def attempt(
-    solver: Solver, problem: Problem, x0: Vector, max_steps: int, alone: bool = False
-) -> Solution:
-    """`drive`, after the kernel if there is one. With that `alone`, what it leaves has failed."""
-    zero, no, count = jnp.zeros((), x0.dtype), jnp.array(False), jnp.int32(Status.MAX_STEPS)
-    like = Solution(x0, x0, count, no, zero, count, no, None, x0, zero, None, no_rows())
-
-    def schedule(lanes: Lanes) -> Solution:
-        def only_read(solution: Solution) -> Solution:
-            return jax.tree.map(
-                lambda read, part: part if read else jnp.zeros_like(part), lanes.read, solution
-            )
-
-        def by_driver(member: _Member, _: Any) -> Solution:
-            return Traced(lambda: only_read(drive(*member, max_steps, False)))()
-
-        def by_kernel(member: _Member, _: Any) -> Solution:
-            assert first is not None
-            found = first(*member[1:], bool(lanes.read.degenerate or lanes.read.x_error))
-            return dataclasses.replace(only_read(found), success=found.success)
-
-        if (first := _first_attempt(lanes, problem, x0, max_steps)) is None:
-            return lanes.blank() if alone else lanes.run(by_driver)
-        # A CPU's kernel needs no working memory, and a chunk would be a copy.
-        solutions = lanes.run(by_kernel) if lanes.cpu else in_chunks(lanes, by_kernel)
-        if alone:
-            return solutions
-        width = handed_lanes(limit) if lanes.cpu else rare_lanes(False, lanes.size)
-        return redo(lanes, by_driver, ~solutions.success, solutions, width)
-
-    limit: Limit = batch_limit(problem.F, x0, problem.linear)
-    return stage(schedule, like, frozen((solver, problem, x0)))
-
-
-def _first_attempt(
-    lanes: Lanes, problem: Problem, x0: Vector, max_steps: int
-) -> Callable[[Problem, Vector, bool], Solution] | None:
-    """What the kernels make of a member like this, with or without `assess`, if they take it.
-
-    It runs at lowering, so it may read only the shapes of its arguments.
-    """
-    if isinstance(lanes.kernels, CpuKernels):
-        return functools.partial(_solved_on_cpu, max_steps)
-    if type(problem.F) is not Affine:
+    if type(solver) is method.InteriorPoint:
+        return on_cpu if problem.linear == "auto" and F._structure.entries else None
+    if type(solver) is not shifted.ShiftedSPPA or type(F) is not Affine or isinstance(F.M, BCOO):
+        return None
+    if problem.geometry.bounded or x0.size > _LARGEST or choose(F, x0, problem.linear) != "dense":
         return None
     settings = proposer_settings(x0, max_steps)
-    psd, judged = problem.F._psd, problem.tol is None
-    propose = lanes.kernels.proposer(_sizes(problem), x0.dtype, psd, judged, **settings)
-    return propose and functools.partial(_judged_proposal, propose)
+    propose = kernels.proposer(_sizes(problem), x0.dtype, F.psd, problem.tol is None, **settings)
+    return on_cpu or (propose and functools.partial(_judged_proposal, propose, max_steps))
 
 
-def _solved_on_cpu(max_steps: int, problem: Problem, x0: Vector, assessed: bool) -> Solution:
-    F = problem.F
-    given = F._offset(x0, x0, x0), x0, problem.tol, _sizes(problem)
-    if (entries := F._entries) is not None:
-        assert F._scales is not None
+def _solved_on_cpu(max_steps: int, problem: Problem, x0: Vector, assess: bool) -> Solution:
+    F, own = problem.F, problem.F._structure
+    assert own.offset is not None
+    given = own.offset(), x0, problem.tol, _sizes(problem)
+    if own.entries is not None and own.scales is not None:
         settings = _polish_settings(x0), _path_settings(x0)
-        found = calls.program(entries, F._scales, *given, *settings, max_steps, assessed)
+        found = calls.program(own.entries(), own.scales(), *given, *settings, max_steps, assess)
     else:
         assert isinstance(F, Affine)
-        found = calls.affine(F.M, *given, _settings(x0), max_steps, F.psd, assessed)
-    return _solution(*found)
+        found = calls.affine(F.M, *given, _settings(x0), max_steps, F.psd, assess)
+    outcome = found.solved, found.steps, found.residual, Sensitivity(*found[-3:])
+    return _solution(problem, x0, max_steps, Iterate(found.x, found.y), *outcome)
 
 
-def _judged_proposal(propose: Propose, problem: Problem, x0: Vector, assessed: bool) -> Solution:
-    F, where = problem.F, problem.geometry
+def _judged_proposal(
+    propose: Propose, max_steps: int, problem: Problem, x0: Vector, assess: bool
+) -> Solution:
+    F, where, ruling = problem.F, problem.geometry, None
     assert isinstance(F, Affine)
     x, scales, steps = propose(F.M, F.q, x0, problem.tol)
     here = problem.at(x if problem.tol is not None else where.project(x))
     residual, solved = problem.residual(here), (steps >= 0) & all_finite(here.x + here.y)
-    if problem.tol is not None:
-        # The scales are only a choice of units here, and finding them again would read M twice.
-        scaling = Scaling.by(scales, where, F.q)
-        solved &= meets_tol(problem, here, residual, scaling)
+    # With a `tol` the scales are only a choice of units, and finding them would read M twice.
+    scaling = None if problem.tol is None else Scaling.by(scales, where, F.q)
+    evidence = Evidence(ScaledProblem.afresh(problem, here, scaling))
+    newton = evidence.newton(True, True)
+    if problem.tol is None:
+        ruling = accept(evidence, newton, solved)
+        solved = ruling.reason == Reason.ROUNDING
     else:
-        evidence = judge.Evidence(problem, here)
-        scaling, error = evidence.problem.scaling, evidence.backward_error()
-        solved = evidence.is_sound(error, solved & (error <= rounding(x)))
-    figures = assess((problem, here, scaling)) if assessed else (jnp.array(False), residual)
-    return _solution(solved, here.x, here.y, steps, residual, *figures)
+        solved &= meets_tol(problem, here, residual, scaling)
+    found = sensitivity(evidence, newton, ruling, solved) if assess else Sensitivity.of_failure(x)
+    return _solution(problem, x0, max_steps, here, solved, jnp.maximum(steps, 0), residual, found)
 
 
 def _solution(
-    solved: Array, x: Vector, y: Vector, steps: Array, residual: Array, at_kink: Array, error: Array
+    problem: Problem,
+    x0: Vector,
+    max_steps: int,
+    here: Iterate,
+    solved: Array,
+    steps: Array,
+    residual: Array,
+    found: Sensitivity,
 ) -> Solution:
-    status = jnp.where(solved, Status.SOLVED, Status.MAX_STEPS).astype(jnp.int32)
-    outcome = status, solved, residual, steps, at_kink
-    return Solution(x, y, *outcome, None, jnp.zeros_like(x), error, furthest_rows=no_rows())
+    status, rows = jnp.int32(Status.SOLVED), no_rows()
+    if not problem.recover:  # no driver will replace a failure
+
+        def failed() -> tuple[Any, ...]:
+            start = problem.at(jnp.where(jnp.isfinite(x0), x0, 0))
+            last = select(problem.residual(here) < problem.residual(start), here, start)
+            why = jnp.where(steps < max_steps, Status.NOT_RECOVERED, Status.MAX_STEPS)
+            why = jnp.where(all_finite(x0 + last.y), why, Status.NONFINITE).astype(jnp.int32)
+            nothing = Sensitivity.of_failure(x0)
+            return why, last, problem.residual(last), furthest_rows(problem, last), nothing
+
+        status, here, residual, rows, found = when(
+            ~solved, failed, (status, here, residual, rows, found)
+        )
+    outcome = here.x, here.y, status, solved, residual, steps, found.degenerate
+    return Solution(*outcome, None, jnp.zeros_like(x0), found.x_error, None, rows, found.unique)
 
 
 def _sizes(problem: Problem) -> list[int]:
@@ -181,10 +159,11 @@ def _settings(like: Any) -> dict[str, float]:
         "visible": tol.visible,
         "kink": tol.kink,
         "far": scaled.FAR,
+        "far_out": far_out(like),
         "epsilon": epsilon(like),
         "cancelled": finish.CANCELLED,
-        "near_zero": judge.NEAR_ZERO,
-        "unresolved": judge.UNRESOLVED,
+        "near_zero": NEAR_ZERO,
+        "unresolved": UNRESOLVED,
         **_LIMITS,
     }
 
@@ -197,7 +176,7 @@ def proposer_settings(like: Vector, max_steps: int) -> dict[str, float]:
         "margin": _MARGIN,
         "favour": _FAVOUR,
         "null_shift": finish.null_shift(like),
-        "long_step": tolerances(like).long_step,
+        "long_step": _LONG_STEP if like.dtype == jnp.float32 else np.inf,
     }
 
 

@@ -18,6 +18,7 @@ from .._core.certificate import Rays
 from .._core.method import RUNNING, Schedule, Verdict
 from .._core.problem import Iterate, ScaledProblem
 from .._results.solution import Status
+from .._sets import Geometry
 from .._util.arrays import Count, Scalar, Vector, all_finite, epsilon, norm, select
 from .shifted import restarts
 
@@ -67,8 +68,10 @@ class Homotopy(Schedule[_State, None]):
     default_steps: ClassVar[int] = 5000
     rescales: ClassVar[bool] = False
 
+    def check_set(self, geometry: Geometry) -> None:
+        geometry.require_smoothing("Homotopy")
+
     def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
-        problem.geometry.require_smoothing("Homotopy")
         curve, none = _curve_from(x), jnp.int32(0)
         return _State(x, y, curve.s, curve, none, none, problem.x)
 

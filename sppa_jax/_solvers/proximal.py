@@ -100,7 +100,8 @@ class ProximalSPPA(Schedule[_State, None]):
         return _State.starting(Iterate(x, y), jnp.where(jnp.all(x == 0), _COLD, jnp.int32(0)))
 
     def examine(self, problem: ScaledProblem, state: _State) -> tuple[Verdict, None]:
-        failure = jnp.where(state.attempt > _LAST_ATTEMPT, Status.STALLED, RUNNING)
+        last = _LAST_ATTEMPT if problem.given.recover else _COLD
+        failure = jnp.where(state.attempt > last, Status.STALLED, RUNNING)
         return Verdict(jnp.where(all_finite(state.y), failure, Status.NONFINITE)), None
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:

@@ -61,6 +61,11 @@ def ratio(error: Array, size: Array) -> Array:
     return jnp.where(error == 0, 0, error / size)
 
 
+def reciprocal(v: Array) -> Array:
+    """1/v for a size v, or 0 where that would overflow."""
+    return jnp.where(v > jnp.finfo(v.dtype).tiny, 1 / v, 0)
+
+
 def all_finite(v: Array) -> Array:
     return jnp.all(jnp.isfinite(v))
 
@@ -90,4 +95,4 @@ def whole(tree: T) -> T:
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -102,7 +102,7 @@ class Reduced(Jacobian):
 
 
 def _whole(F: Any) -> Dense:
-    return Dense(F._explicit)
+    return Dense(F._jacobian(F.q))
 
 
 def _apply(parts: list[BlockDiagonal], matrix: Array) -> Array:

@@ -3,20 +3,21 @@
 P is symmetric, or None for zero. Both forms carry their scales, which the diagonal cannot give.
 """
 
-import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import gap
+from .._core.judge import Evidence
+from .._core.problem import ScaledProblem
 from .._core.tolerances import tolerances
 from .._kernels import Entries
-from .._maps import Affine, Map
+from .._maps import Affine, Map, Structure
 from .._util.arrays import Flag, PerBlock, Scalar, Vector, dot
 from ._reduced import Reduced
 from ._standard import own_error, worst_constraint
@@ -27,31 +28,24 @@ LARGEST_DENSE = 400
 _MOST_WORK = 2e7
 
 
-class Conditions(Map):
-    """What a program adds to an affine map, for the methods and the judge."""
+class Conditions(Map, gap.Optimality):
+    """The standard of a program: its constraints and its duality gap."""
 
-    @property
-    @abc.abstractmethod
-    def variables(self) -> int:
-        """The number of primal variables, which come first."""
-
-    def _parts(self, size: int) -> np.ndarray:
-        primal = np.arange(size) < self.variables
-        return np.stack([~primal, primal])
-
-    def _own_error(self, problem: Any, violation: Array) -> tuple[Scalar, Scalar]:
+    def own_error(self, problem: ScaledProblem, violation: PerBlock) -> tuple[Scalar, Scalar]:
         return own_error(self.variables, problem, violation)
 
-    def _optimality(self, problem: Any, terms: Vector) -> tuple[Scalar, Scalar]:
-        whole = jnp.max(jnp.stack(gap.errors(problem)))
-        return whole, worst_constraint(self.variables, problem, terms)
-
-    def _meets_standard(self, problem: Any, x: Vector, y: Vector) -> Flag:
+    def is_met(self, problem: ScaledProblem) -> Flag:
         """With large multipliers, a small residual can still hide a wrong objective."""
-        if problem.tol is not None:
-            return True
         errors = gap.errors(problem)
-        return jnp.maximum(errors.own, errors.gap) <= tolerances(x).gap
+        return jnp.maximum(errors.own, errors.gap) <= tolerances(problem.x).gap
+
+    def shortfall(self, evidence: Evidence, hides_data: Flag) -> Scalar:
+        """A huge objective can hide constraints, so each must hold by its own standard too."""
+        problem, tol = evidence.problem, tolerances(evidence.terms)
+        counts = worst_constraint(self.variables, problem, evidence.terms) <= tol.constraint
+        counts &= problem.scaling.resolves(problem.given, problem.here.x)
+        counts &= ~jnp.all(problem.geometry.free)  # equations have no active set to blame
+        return jnp.where(counts, jnp.max(jnp.stack(gap.errors(problem))) / tol.gap, jnp.inf)
 
 
 class Saddle(Conditions):
@@ -71,21 +65,25 @@ class Saddle(Conditions):
         return self.A.shape[1]
 
     @property
-    def _structured(self) -> Reduced:
-        return Reduced(self)
+    def _structure(self) -> Structure:
+        (m, n), scales = self.A.shape, self.scales
+        return Structure(
+            offset=lambda: self.q,
+            stored=jax.ShapeDtypeStruct((m + n, m + n), self.q.dtype),
+            scales=None if scales is None else lambda: scales,
+            reduced=lambda: Reduced(self),
+            entries=self._entries if 0 < n * n * (m + n) <= _MOST_WORK else None,
+        )
 
-    @property
-    def _entries(self) -> Entries | None:
+    def _entries(self) -> Entries:
         m, n = self.A.shape
-        if not 0 < n * n * (m + n) <= _MOST_WORK:
-            return None
         values = -self.A if self.P is None else jnp.concatenate([self.P, -self.A])
         rows, columns = jnp.indices(values.shape, jnp.int32).reshape(2, -1)
         indices = jnp.stack([rows + (n + m - len(values)), columns], 1)
         # The multipliers go first, as in `Reduced`.
         return Entries(values.ravel(), indices, jnp.roll(jnp.arange(n + m, dtype=jnp.int32), n), n)
 
-    def _without_objective(self, drop: Flag) -> Self | None:
+    def without_objective(self, drop: Flag) -> Self | None:
         if self.P is None:
             return None
         P = jnp.where(drop, 0, self.P)
@@ -96,21 +94,10 @@ class Saddle(Conditions):
         top = dot(z, self.A) if self.P is None else dot(z, self.A) + dot(self.P, x)
         return jnp.concatenate([top, -dot(self.A, x)])
 
-    @property
-    def _explicit(self) -> Array:
+    def _jacobian(self, x: Vector) -> Array:
         (m, n), dtype = self.A.shape, self.A.dtype
         P = jnp.zeros((n, n), dtype) if self.P is None else self.P
         return jnp.block([[P, self.A.T], [-self.A, jnp.zeros((m, m), dtype)]])
-
-    @property
-    def _scales(self) -> PerBlock | None:
-        return self.scales
-
-    def _jacobian(self, x: Vector) -> Array:
-        return self._explicit
-
-    def _offset(self, x: Vector, y: Vector, tangent: Vector) -> Vector:
-        return self.q
 
 
 class SparseSaddle(Affine, Conditions):
@@ -123,8 +110,6 @@ class SparseSaddle(Affine, Conditions):
     position: Int[Array, " n"] | None
     primal: int = eqx.field(static=True)
     quadratic: bool = eqx.field(static=True)
-    _adaptive: ClassVar[bool] = True
-    _largest_dense: ClassVar[int] = LARGEST_DENSE
 
     def __init__(self, P: Any, A: Any, q: Vector, position: Array | None) -> None:
         size, n = len(q), A.shape[1]
@@ -142,28 +127,30 @@ class SparseSaddle(Affine, Conditions):
         return self.primal
 
     @property
-    def _structured(self) -> Reduced:
+    def _structure(self) -> Structure:
+        scales, order, M = self.scales, self.position, self.M
+        return super()._structure._replace(
+            scales=None if scales is None else lambda: scales,
+            reduced=self._reduced,
+            entries=None
+            if order is None
+            else lambda: Entries(M.data, M.indices, order, self.primal),
+            adaptive=True,
+            largest_dense=LARGEST_DENSE,
+        )
+
+    def _reduced(self) -> Reduced:
         n = self.primal
         left = jnp.zeros((len(self.q), n), self.q.dtype)
         P, A = jnp.split(left.at[*self.M.indices.T].add(self.M.data, mode="drop"), [n])
         return Reduced(Saddle(P if self.quadratic else None, -A, self.q))
 
-    @property
-    def _entries(self) -> Entries | None:
-        if self.position is None:
-            return None
-        return Entries(self.M.data, self.M.indices, self.position, self.primal)
-
-    def _without_objective(self, drop: Flag) -> Self | None:
+    def without_objective(self, drop: Flag) -> Self | None:
         if not self.quadratic:
             return None
         values = jnp.where(drop & (self.M.indices.max(axis=1) < self.variables), 0, self.M.data)
         q = _without_cost(self.q, self.variables, drop)
         return eqx.tree_at(lambda F: (F.M.data, F.q), self, (values, q))
-
-    @property
-    def _scales(self) -> PerBlock | None:
-        return self.scales
 
 
 def _without_cost(q: Vector, variables: int, drop: ArrayLike) -> Vector:

@@ -24,6 +24,7 @@ class ConicSolution(Result):
         degenerate: Whether s and z are not strictly complementary, so that x lies at a kink.
         x_error: An estimate of the largest relative error of an entry of x or z, as far as they
             are unique. It is infinite after a failure.
+        unique: Whether both x and z are, as in `Solution`.
 
     Beside a certificate, the other vectors are zero. After any other failure they hold the best
     iterate.
@@ -38,8 +39,9 @@ class ConicSolution(Result):
     residual: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
     history: Float[Array, "*batch steps"] | None
-    degenerate: Bool[Array, "*batch"] | None = None
-    x_error: Float[Array, "*batch"] | None = None
+    degenerate: Bool[Array, "*batch"]
+    x_error: Float[Array, "*batch"]
+    unique: Bool[Array, "*batch"]
 
     def __repr__(self) -> str:
         return describe(self, "objective", ".9g") or super().__repr__()

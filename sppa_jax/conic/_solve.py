@@ -1,6 +1,6 @@
 """A cone program as its optimality conditions, and their solution as the program's."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +11,8 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
-from .._front import solve as _solve
-from .._lanes.eager import is_eager
+from .._front import solve as front
+from .._lanes.eager import front_jit, is_eager
 from .._linear import Method, choose, for_products
 from .._maps import Map, matvec
 from .._results.solution import Solution, Status, report
@@ -61,7 +61,7 @@ def solve(
         **options: Those of `sppa_jax.solve`. The default `solver` is `InteriorPoint()`, and `x0`
             is an earlier `ConicSolution`, or x and z joined.
     """
-    check_options("conic.solve", options, ("zero", "nonneg", "soc", "x0", *_solve.OPTIONS))
+    check_options("conic.solve", options, ("zero", "nonneg", "soc", "x0", *front.OPTIONS))
     linear = getattr(options.get("solver") or _DEFAULT_SOLVER, "linear", None)
     if linear == "auto" and is_eager((P, c, A, b, options)):
         P, A = dense_if_small(P, A, LARGEST_DENSE)
@@ -80,18 +80,18 @@ def solve(
 def solve_checked(
     program: Program, cone: Cone, convex: bool | None, options: dict[str, Any]
 ) -> ConicSolution:
-    return _run_in_stages(program, cone, elimination_order(program, cone), convex, options)
+    return run(program, cone, elimination_order(program, cone), convex, options)
 
 
+@front_jit
 def run(
-    solve: Callable[..., Solution | None],
     program: Program,
     cone: Cone,
     position: Any,
     convex: Flag | None,
     options: dict[str, Any],
-) -> ConicSolution | None:
-    """The program's solution, if `solve` gives one. P is tested unless `convex` is given."""
+) -> ConicSolution:
+    """The program's solution. P is tested unless `convex` is given."""
     P, c, A, b = program
     P = None if P is None else _convexity.symmetric_part(P)
     convex = _convexity.is_convex(P) if convex is None else convex
@@ -102,15 +102,10 @@ def run(
     program, unused = _without_unused(Program(P, c, A, b), cone)
     # NaN makes a program that is not convex fail at once, and so have zero derivatives.
     F = _conditions(program._replace(c=jnp.where(convex, c, jnp.nan)), cone, position, linear)
-    if (found := solve(F, cone, **options)) is None:
-        return None
-    solution = _interpret(program, found)
+    solution = _interpret(program, front.solve(F, cone, **options))
     status = jnp.where(convex, solution.status, jnp.int32(Status.NONCONVEX))
     s = jnp.where(unused, jnp.inf, solution.s)
     return eqx.tree_at(lambda old: (old.s, old.status), solution, (s, status))
-
-
-_run_in_stages = _solve.kernel_first(run)
 
 
 def _conditions(program: Program, cone: Cone, position: Array | None, linear: Method) -> Map:
@@ -176,6 +171,7 @@ def _interpret(program: Program, solution: Solution) -> ConicSolution:
         history=solution.history,
         degenerate=solution.degenerate,
         x_error=solution.x_error,
+        unique=solution.unique,
     )
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.gap import DUST, FLOOR, own_slack
-from .._core.judge import units
+from .._core.judge.evidence import units
 from .._core.problem import DataNorms, ScaledProblem
 from .._core.tolerances import rounding
 from .._sets import Geometry

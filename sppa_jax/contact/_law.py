@@ -10,8 +10,6 @@ The term ‖c·u_T‖ is De Saxcé's. Without it, sliding contacts would lift of
 and limits, x is r and F is u.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,9 +17,12 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float
 
+from .._core.judge import Evidence
+from .._core.problem import Iterate, Problem, ScaledProblem
+from .._core.standard import Standard
 from .._front.implicit import graft
-from .._maps import Affine, Matrix, matvec
-from .._sets import Blocks
+from .._maps import Affine, Matrix, Structure, matvec
+from .._sets import Blocks, Geometry
 from .._solvers.proximal import Relaxable
 from .._util.arrays import Flag, PerBlock, Scalar, Vector, epsilon, norm
 from ._measure import errors
@@ -32,6 +33,8 @@ from ._rows import Rows, add_diagonal
 LEAST_WEIGHT = 0.05
 # Siconos's bound on its local error is 1e-8. This leaves room for a checker's rounding.
 _LOCAL_ERROR, _LOCAL_ERROR_FLOAT32 = 9e-9, 1e-4
+# Redundant contacts may never settle on an active set. This backward error then suffices.
+_UNSETTLED, _UNSETTLED_FLOAT32 = 1e-6, 1e-4
 # An unused slot opens at this multiple of the largest velocity, far from any change of state.
 _UNUSED_SPEED = 1e3
 
@@ -89,7 +92,7 @@ class Contacts(eqx.Module):
         return self.rows.on_tangents(largest) * x, (y - self.slip(y)) / weights
 
 
-class Coulomb(Relaxable):
+class Coulomb(Relaxable, Standard):
     """The law in every row.
 
     `response` maps any velocities of bodies, followed by the reactions, to as many equations,
@@ -176,10 +179,9 @@ class Coulomb(Relaxable):
         return -contacts.columns * room * jnp.sign(u), creep * blocks.tail(x)
 
     @property
-    def _explicit(self) -> Matrix:
-        return self.response.M
+    def _structure(self) -> Structure:
+        return Structure(offset=self._offset, stored=self.response.M, scales=self._scales)
 
-    @property
     def _scales(self) -> PerBlock:
         """√α from W's diagonal."""
         contacts = self.contacts
@@ -209,23 +211,33 @@ class Coulomb(Relaxable):
         contacts = self.contacts
         return errors(contacts.rows, contacts.largest, *contacts.rounded(x, y))
 
-    def _residual(self, geometry: Any, x: Vector, y: Vector) -> Scalar:
+    def residual(self, geometry: Geometry, x: Vector, y: Vector) -> Scalar:
         """It is measured on the friction cones, in the caller's own variables."""
         return jnp.max(self._errors(x, y), initial=0)
 
-    def _meets_standard(self, problem: Any, x: Vector, y: Vector) -> Flag:
-        contacts, rows = self.contacts, self.contacts.rows
-        if problem.tol is not None:
-            # The residual barely sees x_T where friction is small, but the derivative needs it.
-            natural = contacts.blocks.norm(problem.geometry.natural_map(x, y))[rows.singles :]
-            return jnp.all((contacts.largest >= LEAST_WEIGHT) | (natural < problem.tol))
-        # Siconos's local error, the customary measure of contact mechanics.
+    def meets_tol(self, problem: Problem, here: Iterate) -> Flag:
+        """The residual barely sees x_T where friction is small, but the derivative needs it."""
+        contacts, tol = self.contacts, problem.tol
+        assert tol is not None
+        natural = contacts.blocks.norm(problem.geometry.natural_map(here.x, here.y))
+        return jnp.all(
+            (contacts.largest >= LEAST_WEIGHT) | (natural[contacts.rows.singles :] < tol)
+        )
+
+    def shortfall(self, evidence: Evidence, hides_data: Flag) -> Scalar:
+        bound = _UNSETTLED_FLOAT32 if evidence.error.dtype == jnp.float32 else _UNSETTLED
+        counts = self.is_met(evidence.problem) & jnp.logical_not(hides_data)
+        return jnp.where(counts, evidence.error / bound, jnp.inf)
+
+    def is_met(self, problem: ScaledProblem) -> Flag:
+        """Siconos's local error, the customary measure of contact mechanics."""
+        contacts, rows, x, y = self.contacts, self.contacts.rows, problem.here.x, problem.here.y
         vectors = self.response.q, *contacts.rounded(x, y - self.opening)
         size = jnp.max(jnp.stack([norm(v[rows.bodies :]) for v in vectors]))
         bound = _LOCAL_ERROR_FLOAT32 if x.dtype == jnp.float32 else _LOCAL_ERROR
         return norm(self._errors(x, y)[rows.bodies :]) <= bound * size
 
-    def _offset(self, x: Vector, y: Vector, tangent: Vector) -> Vector:
+    def _offset(self) -> Vector:
         weighted = self.contacts.weights * self.response.q
         return weighted + self.contacts.slip(weighted) + self.opening
 

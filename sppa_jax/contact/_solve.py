@@ -58,8 +58,8 @@ def solve_coulomb(
         free: The number of joint rows.
         nonneg: The number of limits.
         compliance: Zero or positive, a scalar or one for each row. It is added to W's diagonal.
-        **options: `solver`, `fallback`, `tol`, `max_steps`, `grad_smoothing`, `history`, `verbose`
-            and `throw`, as in `solve`.
+        **options: `solver`, `fallback`, `recover`, `tol`, `max_steps`, `grad_smoothing`, `history`,
+            `verbose` and `throw`, as in `solve`.
 
     Returns:
         A `Solution` whose `x` is r and whose `y` is u, which includes compliance·r. An unused slot

@@ -12,7 +12,8 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
 from .._compat import bcoo_of_any_arrays
-from .._front import solve as _solve
+from .._front.solve import OPTIONS
+from .._lanes.eager import front_jit
 from .._maps import matvec
 from .._results.solution import Result, describe, exportable, report
 from .._util.arrays import Flag, is_concrete
@@ -52,8 +53,8 @@ class LayerSolution(Result):
     status: Int[Array, "*batch"]
     success: Bool[Array, "*batch"]
     steps: Int[Array, "*batch"]
-    degenerate: Bool[Array, "*batch"] | None
-    x_error: Float[Array, "*batch"] | None
+    degenerate: Bool[Array, "*batch"]
+    x_error: Float[Array, "*batch"]
     conic: ConicSolution
 
     def __repr__(self) -> str:
@@ -63,6 +64,11 @@ class LayerSolution(Result):
     def residual(self) -> Float[Array, "*batch"]:
         """That of the optimality conditions."""
         return self.conic.residual
+
+    @property
+    def unique(self) -> Bool[Array, "*batch"]:
+        """Whether the solution of CVXPY's standard form is, with its duals and added variables."""
+        return self.conic.unique
 
 
 class Layer(eqx.Module):
@@ -125,7 +131,7 @@ def _check_options(options: dict[str, Any], *more: str) -> None:
             "A layer has its own solver, and takes no solver's name or `solver_args`. Drop them, "
             "or pass `tol` and `max_steps`."
         )
-    check_options("Layer", options, (*more, *_solve.OPTIONS))
+    check_options("Layer", options, (*more, *OPTIONS))
 
 
 def _checked(parameters: tuple[Parameter, ...], values: Sequence[Any]) -> list[Array]:
@@ -171,10 +177,10 @@ def _start(x0: Any, size: int) -> Array | None:
     return start
 
 
-@_solve.kernel_first
+@front_jit
 def _solve_members(
-    solve: Any, layer: Layer, values: list[Array], start: Array | None, options: dict[str, Any]
-) -> LayerSolution | None:
+    layer: Layer, values: list[Array], start: Array | None, options: dict[str, Any]
+) -> LayerSolution:
     model: Model = layer.model.value
     shapes = dict(zip(_labels(model.parameters), (p.shape for p in model.parameters), strict=True))
     shapes["x0"], sizes = (model.cone.size,), {}
@@ -184,18 +190,17 @@ def _solve_members(
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The batches must have one size, but have {sizes}.")
     *axes, start_axis = (0 if name in sizes else None for name in shapes)
-    one = functools.partial(_solve_member, solve, model, layer.position.value, options)
+    one = functools.partial(_solve_member, model, layer.position.value, options)
     return (jax.vmap(one, (axes, start_axis)) if sizes else one)(values, start)
 
 
 def _solve_member(
-    solve: Any,
     model: Model,
     position: np.ndarray | None,
     options: dict[str, Any],
     values: list[Array],
     start: Array | None,
-) -> LayerSolution | None:
+) -> LayerSolution:
     dtype = values[0].dtype if values else jnp.result_type(float)
     evaluate = functools.partial(_evaluate, values, dtype)
     program = _program(model, evaluate)
@@ -203,8 +208,7 @@ def _solve_member(
     for parameter, value in zip(model.parameters, values, strict=True):
         convex &= jnp.logical_not(_has_wrong_sign(parameter, value))
     x0 = None if start is None else start.astype(dtype)
-    if (found := run(solve, program, model.cone, position, convex, options | {"x0": x0})) is None:
-        return None
+    found = run(program, model.cone, position, convex, options | {"x0": x0})
 
     offset = evaluate(model.offset)[0]
     offset = jnp.where(found.success, offset, jax.lax.stop_gradient(offset))

@@ -1,7 +1,5 @@
 """Many problems at once: `map_batch` runs any function over a batch, and `solve_batch` a solve."""
 
-import functools
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,14 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..._compat import is_traced
-from ..._lanes.eager import is_eager
+from ..._lanes.eager import runs_now
 from ..._maps import Affine
 from ..._results.solution import Solution, report
 from ..._sets import Set
 from ..._util.checks import check_flag, check_options
 from ..inputs import check_problem
-from ..solve import FUNCTION_OPTIONS, OPTIONS, by_kernel, prepare, solve, unless_failed
+from ..solve import FUNCTION_OPTIONS, OPTIONS, solve
 from .axes import split_batched
+from .devices import choose_devices
 from .plan import Plan
 
 T = TypeVar("T")
@@ -94,18 +93,13 @@ def solve_batch(
         F, cone, x0, args = rebuild(own)
         return solve(F, cone, x0, args=args, **options)
 
-    def quick(own: list[Array]) -> Solution | None:
-        request = prepare(*rebuild(own), **options)
-        return by_kernel(request) if request.suits_kernel else None
-
-    run = functools.partial(_map_batch, xs=batched, devices=devices)
-    solution, frugal = None, isinstance(F, Affine) and progress is False
-    if frugal and is_eager((F, cone, x0, options)):
-        # The kernel needs no working memory, and a chunk would be a copy.
-        solution = run(quick, chunk_size=sys.maxsize if chunk_size is None else chunk_size)
-        solution = solution and unless_failed(solution)
-    if solution is None:
-        solution = run(member, chunk_size=chunk_size, progress=progress, frugal=frugal)
+    chosen = choose_devices(devices, _batch_size(batched), stay=False)
+    if chunk_size is None and progress is False and len(chosen) <= 1 and runs_now(batched):
+        batched = jax.device_put(batched, chosen[0]) if chosen else batched
+        solution = jax.vmap(member)(batched)  # its stages run in pieces of bounded memory
+    else:
+        frugal = isinstance(F, Affine) and progress is False
+        solution = _map_batch(member, batched, chunk_size, devices, progress, frugal)
     return report(solution, solution.status, check_flag("throw", throw))
 
 

@@ -25,6 +25,7 @@ class Attempt(NamedTuple):
     residual: Scalar
     degenerate: Bool[Array, ""]
     x_error: Scalar
+    unique: Bool[Array, ""]
 
 
 def affine(
@@ -38,7 +39,7 @@ def affine(
     psd: bool,
     assess: bool,
 ) -> Attempt:
-    """Solve Mx + q over a cone. Only `assess` gives `degenerate` and `x_error`."""
+    """Solve Mx + q over a cone. Only `assess` gives the last three fields."""
     options = {"settings": _doubles(settings), "psd": psd, "assess": assess}
     return _attempt("affine", [M], q, x0, tol, sizes, max_steps, **options)
 
@@ -108,9 +109,10 @@ def _attempt(
 ) -> Attempt:
     options |= {"sizes": np.array(sizes, np.int32), "max_steps": np.int64(max_steps)}
     operands = *data, q, x0, q[:0] if tol is None else tol
-    x, y, figures = _call(name, [q.shape, q.shape, (5,)], *operands, **options)
-    solved, steps, residual, degenerate, x_error = figures
-    return Attempt(solved != 0, x, y, steps.astype(jnp.int32), residual, degenerate != 0, x_error)
+    x, y, figures = _call(name, [q.shape, q.shape, (6,)], *operands, **options)
+    solved, steps, residual, degenerate, x_error, unique = figures
+    assessed = degenerate != 0, x_error, unique != 0
+    return Attempt(solved != 0, x, y, steps.astype(jnp.int32), residual, *assessed)
 
 
 def _doubles(settings: dict[str, float]) -> dict[str, np.float64]:

@@ -7,7 +7,7 @@ the method tries them early, returns to the path if they do not converge, and tr
 
 import dataclasses
 import enum
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -17,9 +17,12 @@ from ..._core.certificate import Rays
 from ..._core.method import RUNNING, Schedule, Verdict
 from ..._core.newton import QUICK, Newton, Progress, least_shift
 from ..._core.problem import Iterate, ScaledProblem
+from ..._core.scaling import intercept
 from ..._core.tolerances import tolerances
 from ..._lanes import rarely, when
+from ..._maps import Map
 from ..._results.solution import Status
+from ..._sets import Geometry
 from ..._util.arrays import Scalar, Vector, all_finite, epsilon, select
 from .path import Path, PathPoint
 from .start import cold_point, warm_point
@@ -74,8 +77,10 @@ class InteriorPoint(Schedule[_State, None]):
 
     default_steps: ClassVar[int] = 200
 
+    def check_set(self, geometry: Geometry) -> None:
+        geometry.require_smoothing("InteriorPoint")
+
     def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
-        problem.geometry.require_smoothing("InteriorPoint")
         point = cold_point(problem)
         # A start that the caller gives may be near the solution already.
         warm = jnp.any(x != problem.given.geometry.origin) & all_finite(y)
@@ -119,10 +124,13 @@ class InteriorPoint(Schedule[_State, None]):
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
         error = jnp.max(jnp.stack(gap.errors(problem)))
-        stated = problem.F._without_objective(state.feasibility_only)
+        F, stated = problem.F, None
+        if isinstance(F, gap.Optimality) and problem.given.recover:
+            stated = F.without_objective(state.feasibility_only)
         if stated is None:
             return _step(problem, state, error)
-        return _or_without_objective(problem, _step(problem.with_map(stated), state, error))
+        new = _step(problem.with_map(cast(Map, stated)), state, error)
+        return _or_without_objective(problem, new)
 
 
 def _is_out_of_range(problem: ScaledProblem, point: PathPoint) -> Bool[Array, ""]:
@@ -141,11 +149,11 @@ def _or_without_objective(problem: ScaledProblem, new: _State) -> _State:
     y = rarely(bare, lambda: F(new.x), new.y)
     failed = (new.phase == _Phase.SETTLED) & ~(new.best.error <= tolerances(y).gap)
     again = failed & ~bare & problem.is_far(new.x_norm)
-    constraints: Any = F._without_objective(True)
+    constraints = cast(Map, cast(gap.Optimality, F).without_objective(True))
     return dataclasses.replace(
         new,
         x=jnp.where(again, 0, new.x),
-        y=jnp.where(again, F._offset(y, y, y), y),
+        y=jnp.where(again, intercept(F, problem.jacobian, y, y), y),
         point=rarely(again, lambda: cold_point(problem.with_map(constraints)), new.point),
         phase=jnp.where(again, jnp.int32(_Phase.FOLLOW), new.phase),
         path_exhausted=new.path_exhausted & ~again,
@@ -214,7 +222,7 @@ def _stiffness(problem: ScaledProblem) -> Scalar:
 
     A heavy slack makes the multipliers huge beside the rows of the constraints.
     """
-    parts, size = problem.F._parts(len(problem.x)), jnp.abs(problem.x)
+    parts, size = gap.parts(problem), jnp.abs(problem.x)
     if size.dtype == jnp.float64:
         # Its shift is small enough, and keeps a huge solution from passing for a certificate.
         return jnp.ones((), size.dtype)

@@ -120,8 +120,7 @@ class Path:
         v = slope = jnp.zeros_like(x)
 
         def column() -> tuple[Vector, Vector]:
-            q = self.problem.F._offset(x, y, y) / self.problem.scale
-            rhs = jnp.where(embedded, self.scaling.weigh(q), 0)
+            rhs = jnp.where(embedded, self.scaling.weigh(self.problem.offset), 0)
             return x + solve(rhs), y + self.problem.rmv(x)
 
         if self.problem.F.affine and not self.problem.geometry.bounded:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._core.problem import DataNorms, ScaledProblem
+from ..._core.scaling import intercept
 from ..._core.search import backtrack, ever_shorter
 from ..._sets.nesterov_todd import enter
 from ..._util.arrays import Scalar, Vector, all_finite, epsilon
@@ -20,7 +21,7 @@ def cold_point(problem: ScaledProblem) -> PathPoint:
     """A point beside the origin, or for a nonlinear F the start, as far in as the data's size."""
     F, geometry, x, y = problem.F, problem.given.geometry, problem.here.x, problem.here.y
     if F.affine:
-        x, y = geometry.origin, F._offset(x, y, y)
+        x, y = geometry.origin, intercept(F, problem.jacobian, x, y)
     else:
         one = jnp.ones((), x.dtype)
         x = geometry.project(x)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Int
 from ..._core.method import RUNNING, S, Solver, W
 from ..._core.problem import Problem
 from ..._results.solution import Status
+from ..._sets import Geometry
 from ..._util.arrays import Flag, Vector, all_finite
 
 
@@ -15,6 +16,9 @@ class Published(Solver[Problem, S, W]):
     """A method for cones that stops on the absolute residual, and never scales or restarts."""
 
     default_tol: ClassVar[float | None] = 1e-6
+
+    def check_set(self, geometry: Geometry) -> None:
+        geometry.require_cone(type(self).__name__)
 
 
 def failure(value: Vector, stuck: Flag) -> Int[Array, ""]:

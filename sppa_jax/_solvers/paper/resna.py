@@ -84,7 +84,6 @@ class ReSNA(Published[_State, None]):
         check_between("kappa", self.kappa, 0)
 
     def init(self, problem: Problem, x: Vector, y: Vector) -> _State:
-        problem.geometry.require_cone("ReSNA")
         point = _Point(x, y, y)
         error = point.error(problem.geometry)
         target = point.error(problem.geometry, error, error)

@@ -73,7 +73,6 @@ class SNFB(Published[_State, None]):
         check_between("sigma", self.sigma, 0, 0.5)
 
     def init(self, problem: Problem, x: Vector, y: Vector) -> _State:
-        problem.geometry.require_cone("SNFB")
         point = _Point.at(problem.geometry, x, y, y, jnp.asarray(self.mu0, x.dtype))
         return _State(x, y, point, jnp.array(False))
 

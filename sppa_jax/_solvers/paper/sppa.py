@@ -102,7 +102,6 @@ class SPPA(Published[_State, _Equation]):
         return self.smoothing.phi if isinstance(self.smoothing, _Static) else self.smoothing
 
     def init(self, problem: Problem, x: Vector, y: Vector) -> _State:
-        problem.geometry.require_cone("SPPA")
         alpha, mu = jnp.asarray(self.alpha0, x.dtype), jnp.asarray(self.mu0, x.dtype)
         H = self._evaluate(problem, alpha, mu, x, y)
         return _State(x, y, _Equation(alpha, mu, jnp.int32(0), jnp.int32(0), H), jnp.array(False))

@@ -79,8 +79,9 @@ class ShiftedSPPA(Schedule[_State, None]):
         return (state.barrier.length > 0) & ~self.is_fresh(state)
 
     def examine(self, problem: ScaledProblem, state: _State) -> tuple[Verdict, None]:
-        failure = jnp.where(state.attempt < restarts.ATTEMPT_COUNT, RUNNING, Status.STALLED)
-        if not problem.F.affine:
+        count = restarts.ATTEMPT_COUNT if problem.given.recover else 1
+        failure = jnp.where(state.attempt < count, RUNNING, Status.STALLED)
+        if not (problem.F.affine and problem.given.recover):
             return Verdict(failure), None
         last = restarts.constants(state.attempt, state.x).hopeless
         last |= ~problem.scaling.resolves(problem.given, state.x)
@@ -89,7 +90,8 @@ class ShiftedSPPA(Schedule[_State, None]):
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
         """Search along the Newton direction, or start the next attempt if this one is stuck."""
-        plan = restarts.constants(state.attempt, state.x)
+        recover = problem.given.recover
+        plan = restarts.constants(state.attempt, state.x) if recover else restarts.FIRST
         terms = problem.blocks.sum(jnp.abs(problem.x) + jnp.abs(problem.y - problem.offset))
         progress = Progress.of(problem, problem.noise(terms), problem.natural)
         way = _direction(problem, state, plan, progress)
@@ -117,7 +119,8 @@ class ShiftedSPPA(Schedule[_State, None]):
             near &= jnp.logical_not(adrift)
             return _next_start(problem, state, following, progress, data, near)
 
-        start, dx = rarely(restart, next_start, state.x), jnp.where(restart, 0, way.dx)
+        start = rarely(restart, next_start, state.x) if recover else state.x
+        dx = jnp.where(restart, 0, way.dx)
         afresh = restart | (way.inside & (state.barrier.length == 0))
         slack = jnp.where(self.is_fresh(state) | way.inside, plan.slack, 1)
         reference = jnp.maximum(slack * way.merit, state.reference)
@@ -125,7 +128,7 @@ class ShiftedSPPA(Schedule[_State, None]):
 
         def trial(length: Scalar) -> tuple[Array, tuple[Iterate, Barrier]]:
             x, barrier = start + length * dx, state.barrier.after(way.change, length)
-            if not problem.F.affine:
+            if recover and not problem.F.affine:
                 # Once an attempt has failed, F is no longer trusted outside the set.
                 x = when(
                     restart | (state.attempt > 0), partial(problem.given.geometry.project, x), x
@@ -166,10 +169,10 @@ def _direction(
     mu = jnp.minimum(plan.rates.mu(progress), state.mu if F.affine else jnp.inf)
     mu = jnp.maximum(mu, jnp.finfo(mu.dtype).tiny / epsilon(mu))
     mu = mu if target is None else jnp.hypot(mu, target)
-    careful = (state.attempt > 0) | (F._psd & (state.watchdog.idle >= _SUSPICION))
+    careful = (state.attempt > 0) | (F._structure.psd & (state.watchdog.idle >= _SUSPICION))
     newton = Newton.of(problem, problem.y, mu, plan.rates.delta(progress), careful=careful)
     none = Barrier.blank(problem.geometry)
-    if target is not None or problem.geometry.projected:
+    if target is not None or problem.geometry.projected or not problem.given.recover:
         dx = newton.solve(problem)
         dx = newton.move(problem, dx) if target is None else dx / problem.scale
         return _Direction(dx, none, mu, progress.merit(problem, newton.phi), False)

@@ -35,17 +35,15 @@ class Solve {
     const bool judged = given_.tol.buffer.element_count() == 0;
     const V tol = judged ? V{} : given_.tol.scalar(group);
     Mask<V> solved = attempt_.run(V{} == 0, judged ? nullptr : &tol, given_.max_steps);
-    V* error = given_.assess ? &figures[kError] : nullptr;
+    Sensitivity<V> found;
     if (judged) {
-      solved = judge_.finish(solved, attempt_.steps, given_.max_steps, error);
+      Sensitivity<V>* wanted = given_.assess ? &found : nullptr;
+      solved = judge_.finish(solved, attempt_.steps, given_.max_steps, wanted);
+      solved &= !judge_.is_far_out();
     } else {
       solved &= judge_.resolves(tol);
-      if (error) *error = judge_.forward_error();
     }
-    if (given_.assess) {
-      const Mask<V> unresolved = judged ? judge_.unresolved : Mask<V>{};
-      figures[kDegenerate] = judge_.is_degenerate(solved) | unresolved ? V{} + 1 : V{};
-    }
+    if (given_.assess) judge_.assess(solved, judged, judged ? &found : nullptr, figures);
     figures[kSolved] = solved & problem_.keeps_promise() ? V{} + 1 : V{};
     figures[kSteps] = attempt_.steps;
     figures[kResidual] = problem_.residual();

@@ -1,16 +1,29 @@
-// Finishing and judging: _core/finish.py and _core/judge.py, for the cases that need no doubt.
-// It is stricter than they are: only an error down to rounding passes.
+// Finishing and judging: _core/finish.py and _core/judge, for the cases that need no doubt. Whatever
+// it accepts, the judge accepts for the reason ROUNDING.
 #pragma once
 
 #include "problem.h"
 
 namespace sppa {
 
+// _core/judge/sensitivity.py.
+template <class V>
+struct Sensitivity {
+  V x_error{};
+  Mask<V> unresolved{};  // whether that error is large beside the units
+  Mask<V> singular{};    // whether it leaves a direction out
+
+  void take(Mask<V> lanes, const Sensitivity& other) {
+    x_error = lanes ? other.x_error : x_error;
+    unresolved = lanes ? other.unresolved : unresolved;
+    singular = lanes ? other.singular : singular;
+  }
+};
+
 template <class V, class P = Problem<V>>
 class Judge {
  public:
-  Mask<V> unresolved{};  // whether the last forward error was large beside the units
-  V accepted{};          // the backward error of the lanes that `finish` solved
+  V accepted{};  // the backward error of the lanes that `finish` solved
 
   // Without a `floor`, which costs products with M, a row whose terms vanish must hold exactly.
   explicit Judge(P& problem, double floor = 0)
@@ -20,31 +33,48 @@ class Judge {
     uint32_t state = 1;  // Marsaglia's xorshift
     for (int i = 0; i < kProbes * n_; i++) {
       state ^= state << 13, state ^= state >> 17, state ^= state << 5;
-      signs_[i] = state >> 31 ? 1 : -1;
+      signs_[i] = (state >> 31 ? 1 : -1) * (1 - T(state & 0xffff) / 0x20000);  // ½ to 1 in size
     }
   }
 
   // Newton steps on the active set of each lane that is `open`. Returns the lanes that are solved.
-  Mask<V> finish(Mask<V> open, V& steps, int max_steps, V* x_error) {
-    Mask<V> solved{};
+  // The `sensitivity` shares the factors of the first step.
+  Mask<V> finish(Mask<V> open, V& steps, int max_steps, Sensitivity<V>* sensitivity) {
+    Mask<V> solved{}, biased{};
     for (int turn = 0;; turn++) {
       for (Block b : p_.blocks) project_open(b, open);
       p_.evaluate();
       weigh();
       // Before any step, only what no step could improve on is left alone.
       const V error = backward_error();
-      const Mask<V> settled = open & (error <= (turn == 0 ? 2 * kEps<V> : T(s_.rounding)));
+      const Mask<V> small = error <= (turn == 0 ? 2 * kEps<V> : T(s_.rounding));
+      const Mask<V> settled = open & small & !biased;
       if (any(settled)) solved |= settled & is_sound(error, settled);
       accepted = settled ? error : accepted;
       open &= (!settled) & (steps < T(max_steps));
-      if (turn >= s_.finishing_steps || !(any(open) || (turn == 0 && x_error))) break;
+      if (turn >= s_.finishing_steps || !(any(open) || (turn == 0 && sensitivity))) break;
       // One step ends a regular problem. More hint at a null space, which needs a larger δ.
-      factorise(turn == 0 ? T(s_.least_shift) : std::cbrt(kEps<V>));
-      if (turn == 0 && x_error) *x_error = forward_error(/*stepping=*/open);
+      const V least = splat<V>(s_.least_shift);
+      const V delta = turn == 0 ? least : small ? least : splat<V>(std::cbrt(kEps<V>));
+      factorise(delta, Mask<V>{});
+      if (turn == 0 && sensitivity) *sensitivity = estimate(/*stepping=*/open);
+      biased = delta * in_units(dx_) > T(s_.epsilon);
       step(open);
       steps = open ? steps + 1 : steps;
     }
     return solved & is_in_range();
+  }
+
+  // Whether a block is pressed on its boundary so far out that x may have run off.
+  Mask<V> is_far_out() const {
+    Mask<V> far{};
+    for (Block b : p_.blocks) {
+      if (b.size <= 2) continue;
+      const V reach = kMargin * T(s_.far_out) * p_.x[b.head] * p_.scale[b.index];
+      const V noise = T(s_.rounding) * norm1<V>(terms_, b) / kMargin;
+      far |= (reach > p_.largest_data) & (norm1<V>(p_.y, b) > noise);
+    }
+    return far;
   }
 
   // Whether a residual below `tol` counts: beyond some size of x, rounding drowns the data.
@@ -56,9 +86,17 @@ class Judge {
 
   V terms(int i) const { return terms_[i]; }
 
-  V forward_error() {
-    factorise(T(s_.least_shift));
-    return forward_error(Mask<V>{});
+  // Writes the figures of the lanes that are `solved`, from what `finish` has `found`, if anything.
+  void assess(Mask<V> solved, bool judged, const Sensitivity<V>* found, V* figures) {
+    const Mask<V> at_kink = is_degenerate(solved);
+    Sensitivity<V> result = found ? *found : Sensitivity<V>{};
+    if (!found || any(at_kink & solved)) {
+      factorise(splat<V>(s_.least_shift), at_kink);
+      result.take(found ? at_kink : Mask<V>(V{} == 0), estimate(Mask<V>{}));
+    }
+    figures[kError] = result.x_error;
+    figures[kUnique] = result.singular ? V{} : V{} + 1;
+    figures[kDegenerate] = at_kink | (judged ? result.unresolved : Mask<V>{}) ? V{} + 1 : V{};
   }
 
   // Whether x is at a kink, as far as its residual and rounding can tell.
@@ -248,7 +286,8 @@ class Judge {
   }
 
   // The equation of the active set, with a proximal term relative to the terms of its softest row.
-  void factorise(T delta) {
+  // In the `loosened` lanes, a multiplier within rounding of 0 holds no variable.
+  void factorise(V delta, Mask<V> loosened) {
     p_.system.J.magnitudes_transposed(units_, inverse_terms_);
     for (Block b : p_.blocks) {
       V stiffness = V{} + 1;
@@ -261,7 +300,10 @@ class Judge {
       const V spread = norm1<V>(terms_, b) * norm1<V>(inverse_terms_, b) / T(b.size * b.size);
       const V weight = sqrt(min(max(spread, V{} + 1), splat<V>(1 / kEps<V>)));
       shifts_[b.index] = delta * stiffness;
+      const V head = p_.y[b.head], noise = T(s_.rounding) * norm1<V>(terms_, b) + std::sqrt(kTiny);
+      if (!b.free) p_.y[b.head] = loosened ? head - noise : head;
       p_.decompose(b, weight);
+      p_.y[b.head] = head;
       p_.linearise(b, nullptr, delta * stiffness, weight);
     }
     p_.solve(dx_);
@@ -285,44 +327,67 @@ class Judge {
     for (int i = 0; i < n_; i++) p_.x[i] = open ? x[i] : p_.x[i];
   }
 
+  // The largest entry of a scaled vector, over its unit. A variable without one goes by the data.
+  V in_units(const V* v) const {
+    V largest{};
+    for (int i = 0; i < n_; i++)
+      largest = max(largest, abs(v[i]) / (units_[i] > 0 ? units_[i] : data()));
+    return largest;
+  }
+
+  V data() const { return p_.largest_data < kInf<V> ? p_.largest_data : V{} + 1; }
+
   // The relative Newton correction for rounding, and for the residual unless a step will remove it.
-  V forward_error(Mask<V> stepping) {
-    V worst{};
+  Sensitivity<V> estimate(Mask<V> stepping) {
+    Sensitivity<V> found;
     V* dx = spare_;
-    unresolved = Mask<V>{};
     for (int probe = 0; probe < kProbes; probe++) {
-      for (int i = 0; i < n_; i++)
-        dx[i] = T(s_.epsilon) * signs_[probe * n_ + i] * terms_[i] * p_.system.unit[i];
+      for (int i = 0; i < n_; i++) {
+        const V terms = terms_[i] > 0 ? terms_[i] * p_.system.unit[i] : data();
+        dx[i] = T(s_.epsilon) * signs_[probe * n_ + i] * terms;
+      }
       for (Block b : p_.blocks) p_.system.B[b.index].apply(b, p_.scaled.direction, dx);
       p_.system.solve(dx);
       for (int i = 0; i < n_; i++) dx[i] += stepping ? V{} : dx_[i];
-      remove_null_space(dx);
+      found.singular |= remove_null_space(dx);
       for (int i = 0; i < n_; i++) {
         const V x = abs(p_.scaled.x[i] + (stepping ? dx_[i] : V{})), unit = units_[i];
         const V size = x > T(std::sqrt(s_.epsilon)) * unit ? x : T(s_.near_zero) * unit;
         const V error = abs(dx[i]) * reciprocal(size);
-        worst = error >= 0 ? max(worst, error) : splat<V>(kInf<V>);
-        unresolved |= (unit > 0) & (abs(dx[i]) > T(s_.unresolved) * unit);
+        found.x_error = error >= 0 ? max(found.x_error, error) : splat<V>(kInf<V>);
+        found.singular |= !(error >= 0);
+        found.unresolved |= (unit > 0) & (abs(dx[i]) > T(s_.unresolved) * unit);
       }
     }
-    return worst + T(s_.epsilon);
+    found.x_error += T(s_.epsilon);
+    return found;
   }
 
-  // With A′ = A + δB the regularised system, I − A′⁻¹δB is I on the directions that A determines
-  // and 0 on its null space. Only a large correction can lie there.
-  void remove_null_space(V* dx) {
-    Mask<V> large{};
-    for (int i = 0; i < n_; i++) large |= abs(dx[i]) > T(s_.least_shift) * 100 * units_[i];
-    if (!any(large)) return;
-    Array<V> null(n_);
+  // With A the system and A′ the one that was factorised, A′⁻¹A is I on the directions that A
+  // determines and 0 on the others. Returns whether dx lay mostly there, as only a large one can.
+  Mask<V> remove_null_space(V* dx) {
+    const V before = in_units(dx);
+    const Mask<V> large = before > T(s_.least_shift) * 100;
+    if (!any(large)) return large;
+    Array<V> image(n_), own(n_), zero(n_);
+    std::fill_n(&zero[0], n_, V{});
+    const V* unit = p_.system.unit;
+    Mask<V> dropped{};
     for (int turn = 0; turn < 2; turn++) {
+      for (int i = 0; i < n_; i++) own[i] = unit[i] * dx[i];
+      p_.system.J.affine(image, own, zero);
       for (Block b : p_.blocks) {
-        for (int i = b.head; i < b.end(); i++) null[i] = shifts_[b.index] * dx[i];
-        p_.system.B[b.index].apply(b, p_.scaled.direction, null);
+        for (int i = b.head; i < b.end(); i++)
+          image[i] = unit[i] * image[i] - shifts_[b.index] * dx[i], own[i] = dx[i];
+        p_.system.B[b.index].apply(b, p_.scaled.direction, image);
+        p_.system.A[b.index].apply(b, p_.scaled.direction, own);
       }
-      p_.system.solve(null);
-      for (int i = 0; i < n_; i++) dx[i] -= large ? null[i] : V{};
+      for (int i = 0; i < n_; i++) image[i] += own[i];
+      p_.system.solve(image);
+      for (int i = 0; i < n_; i++) own[i] = dx[i] - image[i], dx[i] = large ? image[i] : dx[i];
+      if (turn == 0) dropped = large & (2 * in_units(own) > before);
     }
+    return dropped;
   }
 };
 

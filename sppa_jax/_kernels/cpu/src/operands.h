@@ -5,17 +5,11 @@
 #include "problem.h"
 
 #define SETTING(name) ::xla::ffi::StructMember<double>(#name)
-XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
-    sppa::Settings, SETTING(smoothing), SETTING(extra_blocks), SETTING(proximal),
-    SETTING(least_shift), SETTING(resting), SETTING(slack), SETTING(decay), SETTING(tie),
-    SETTING(gain), SETTING(patience), SETTING(review), SETTING(rounding), SETTING(visible),
-    SETTING(kink), SETTING(far), SETTING(epsilon), SETTING(cancelled), SETTING(near_zero),
-    SETTING(unresolved), SETTING(attempt_steps), SETTING(trials), SETTING(finishing_steps));
+#define NEXT_SETTING(name) , SETTING(name)
+#define REGISTER(...) XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(__VA_ARGS__)  // splits after expanding
+REGISTER(sppa::Settings SPPA_SETTINGS(NEXT_SETTING));
 
 namespace sppa {
-
-// What a solve reports beside x and y.
-enum Figure { kSolved, kSteps, kResidual, kDegenerate, kError, kFigures };
 
 inline int as_int(int64_t v) { return int(std::min<int64_t>(v, std::numeric_limits<int>::max())); }
 

@@ -7,13 +7,20 @@
 namespace sppa {
 
 // The tuned numbers. _solvers/compiled.py takes each from where the JAX code defines it.
+#define SPPA_SETTINGS(X)                                                                 \
+  X(smoothing) X(extra_blocks) X(proximal) X(least_shift) X(resting) /* of a step */     \
+  X(slack) X(decay) X(tie) X(gain) X(patience) /* of the search and of progress */       \
+  X(review) X(rounding) X(visible) X(kink) X(far) X(far_out) X(epsilon) /* the judge's */ \
+  X(cancelled) X(near_zero) X(unresolved) /* of finishing */                             \
+  X(attempt_steps) X(trials) X(finishing_steps) /* the most of each */
+
+#define SPPA_FIELD(name) double name;
 struct Settings {
-  double smoothing, extra_blocks, proximal, least_shift, resting;  // of a step
-  double slack, decay, tie, gain, patience;                        // of the search and progress
-  double review, rounding, visible, kink, far, epsilon;            // of the judge
-  double cancelled, near_zero, unresolved;                         // of finishing
-  double attempt_steps, trials, finishing_steps;                   // the most of each
+  SPPA_SETTINGS(SPPA_FIELD)
 };
+
+// What a solve reports beside x and y.
+enum Figure { kSolved, kSteps, kResidual, kDegenerate, kError, kUnique, kFigures };
 
 template <class V, class Linear = System<V>>
 class Problem {

@@ -74,11 +74,7 @@ class SolveProgram {
     figures[kResidual] = p_.residual();
     const Mask<V> resolved = judge_.resolves(tol);
     if (!judged) solved &= resolved & (figures[kResidual] < tol);
-    if (given_.assess) {
-      figures[kError] = judge_.forward_error();
-      const Mask<V> unresolved = judged ? judge_.unresolved : Mask<V>{};
-      figures[kDegenerate] = judge_.is_degenerate(solved) | unresolved ? V{} + 1 : V{};
-    }
+    if (given_.assess) judge_.assess(solved, judged, nullptr, figures);
     figures[kSolved] = solved & (figures[kSteps] <= given_.max_steps) ? V{} + 1 : V{};
     store(group, given_.x, n, &p_.x[0], n);
     store(group, given_.y, n, &p_.y[0], n);

@@ -1,4 +1,4 @@
-// The first attempt of the default solver, _solvers/shifted.py. Where that would restart or look
+// The first attempt of the default solver, _solvers/shifted. Where that would restart or look
 // for a certificate, a member gives up.
 #pragma once
 

@@ -1,4 +1,4 @@
-// Free variables and second-order cones of up to WIDEST entries, as in _sets/cones.py. Each thread
+// Free variables and second-order cones of up to WIDEST entries, as in _sets/kinds/soc.py. Each thread
 // holds its own entry of a vector, and a copy of whatever belongs to its whole cone.
 #pragma once
 

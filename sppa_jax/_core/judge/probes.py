@@ -1,0 +1,81 @@
+"""What a nonlinear F does around x: whether it follows its tangent, and how noisy it is.
+
+A probe is z = P(x ± h·s∘|x|). There Δ = F(z) − F(x), L = J(z − x) and N = Δ − L.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..._lanes import any_lane
+from ..._util.arrays import Flag, Vector, epsilon
+from ..tolerances import rounding, tolerances
+from .evidence import Evidence
+
+_PATTERNS = 3
+_CLEAR = 32  # a change of sign must span so many residuals
+# h is this many times ω + eps: for the tangent, so that a square root passes; and for the noise,
+# about Newton's step.
+_FAR, _NEAR = _CLEAR**2, 4
+_NOISE = 8  # three samples underrate the noise by up to this factor
+_KANTOROVICH = 1.05  # a double root gives exactly 1
+
+
+class Probed(NamedTuple):
+    at_rounding: Bool[Array, ""]  # whether every row passes test A
+    at_noise: Bool[Array, ""]  # or A or B
+    noise: Vector  # the part of N that both sides show
+    curved: Bool[Array, ""]  # whether N rivals L in a row that must vanish
+
+
+def patterns(count: int, like: Vector) -> np.ndarray:
+    """Fixed pseudo-random vectors with entries of size ½ to 1."""
+    rng, shape = np.random.default_rng(0), (count, len(like))
+    return (rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)).astype(like.dtype)
+
+
+def probe(evidence: Evidence, wanted: Flag) -> Probed:
+    problem, x, error = evidence.problem, evidence.problem.here.x, evidence.error
+    given, rho, signs = problem.given, rounding(x), jnp.asarray(patterns(_PATTERNS, x))
+    wanted &= error < jnp.inf
+
+    def sample(k: Array, found: Array) -> Array:
+        factor = jnp.where(k < 2 * _PATTERNS, _FAR, _NEAR).astype(x.dtype)
+        h = jnp.minimum(factor * (error + epsilon(x)), tolerances(x).promise)
+        h = jnp.where(wanted, jnp.where(k % 2 == 0, h, -h), 0)
+        z = given.geometry.project(x + h * signs[k // 2 % _PATTERNS] * jnp.abs(x))
+        pair = jnp.stack([given.F(z) - problem.here.y, problem.jacobian.mv(z - x)])
+        return lax.dynamic_update_index_in_dim(found, pair / problem.scale[None], k, 0)
+
+    # The near probes measure the noise, which only a residual above rounding needs.
+    rounds = any_lane(wanted).astype(jnp.int32) + any_lane(wanted & (error > rho)).astype(jnp.int32)
+    found = lax.fori_loop(
+        0, 2 * _PATTERNS * rounds, sample, jnp.zeros((4 * _PATTERNS, 2, len(x)), x.dtype)
+    )
+    change, tangent = found[:, 0], found[:, 1]
+    far, near = (change - tangent).reshape(2, _PATTERNS, 2, len(x))
+    change, tangent = change[: 2 * _PATTERNS], tangent[: 2 * _PATTERNS]
+
+    miss, slack = evidence.errors * evidence.terms, rho * evidence.terms
+    moved, slope = jnp.max(jnp.abs(change), 0), jnp.max(jnp.abs(tangent), 0)
+    bent = jnp.max(jnp.abs(far), (0, 1)) - slack
+    a = (evidence.errors <= rho) & (moved >= slope / 4 - slack)
+    a &= (bent <= 0) | (4 * (bent / slope) * (miss / slope) <= _KANTOROVICH)
+    a |= evidence.errors == 0
+
+    # Where F is undefined, a probe shows nothing. The odd part of N omits the curvature.
+    change, odd = _defined(change), _defined(jnp.abs(near[:, 0] - near[:, 1]) / 2)
+    low, high = jnp.min(change, 0), jnp.max(change, 0)
+    b = (evidence.errors <= rho) | (miss <= slack + _NOISE * jnp.max(odd, 0))
+    b &= (low < -miss) & (high > miss) & (high - low >= _CLEAR * miss)
+
+    noise = jnp.max(_defined(jnp.fmin(jnp.abs(far[:, 0]), jnp.abs(far[:, 1]))), 0)
+    curved = jnp.any(~(bent <= slope / 4) & ~evidence.held)
+    return Probed(wanted & jnp.all(a), wanted & jnp.all(a | b), noise, curved)
+
+
+def _defined(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)

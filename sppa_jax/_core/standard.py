@@ -1,0 +1,33 @@
+"""A model's own standard of success, as a duality gap is for a program."""
+
+import abc
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+
+from .._sets import Geometry
+from .._util.arrays import Flag, Scalar, Vector
+
+if TYPE_CHECKING:
+    from .judge import Evidence
+    from .problem import Iterate, Problem, ScaledProblem
+
+
+class Standard(eqx.Module):
+    """A `Map` that derives from this has one."""
+
+    def residual(self, geometry: Geometry, x: Vector, y: Vector) -> Scalar:
+        """The residual that a `tol` bounds, and the result reports."""
+        return geometry.residual(x, y)
+
+    def meets_tol(self, problem: "Problem", here: "Iterate") -> Flag:
+        """What must hold beside a residual below `tol`."""
+        return True
+
+    @abc.abstractmethod
+    def is_met(self, problem: "ScaledProblem") -> Flag:
+        """What must hold beside a residual that is down to rounding."""
+
+    @abc.abstractmethod
+    def shortfall(self, evidence: "Evidence", hides_data: Flag) -> Scalar:
+        """At most 1 if x will do where degeneracy keeps it from getting down to rounding."""
