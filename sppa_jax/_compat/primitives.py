@@ -42,8 +42,8 @@ def deferred(
     """`build(site, levels, operands)`, whose results have a leading axis for every level.
 
     `results` are their types without those axes. `jaxprs` are the programs that it will run, whose
-    effects it has. Its derivative is zero. Outside `jit`, `Segments` are `cut` here, so that `build`
-    gets values.
+    effects it has. Its derivative is zero. Outside `jit`, `Segments` are `cut` here, so that
+    `build` gets values.
     """
     return _deferred().bind(
         *operands,

@@ -106,7 +106,7 @@ def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Array, Array, 
     _, found = lax.scan(measure, d / jnp.max(jnp.abs(d)), np.arange(3) == 0)
     d, error, violation, margin, gross, definite = (part[1] for part in found)
 
-    curved = jnp.any(geometry.curved & (d != 0))
+    curved = jnp.any(problem.magnitudes(jnp.where(geometry.curved, d, 0), transpose=True) > 0)
     last = jnp.where(curved, tol.last_curved, tol.last_flat)
     proven = (error <= jnp.where(rays.hopeless, last, tol.certificate)) & (
         found.error[2] <= _SURVIVES

@@ -282,12 +282,11 @@ def _review(seen: ScaledProblem, run: _Run, max_steps: int) -> _Run:
     newton = evidence.newton(careful, concluded | (evidence.error <= rounding(seen.x)))
     if run.review is not None:
         finishing, residual = run.review.finishing, seen.given.residual(seen.here)
-        worse, may_step = (
-            (residual > run.residual) & ~concluded,
-            (run.steps < max_steps) & ~concluded,
-        )
+        finishing = finishing._replace(residual=jnp.where(concluded, 0, finishing.residual))
+        residuals = residual, jnp.where(concluded, residual, run.residual)
+        may_step = (run.steps < max_steps) & ~concluded
         outcome, following = lax.optimization_barrier(
-            finish(evidence, newton, finishing, worse, may_step)
+            finish(evidence, newton, finishing, residuals, may_step)
         )
         new = seen.active & (finishing.steps > 0) & ~concluded
         residual, ruling = logged(seen.given, seen.here, residual, run.steps, new), outcome.ruling
@@ -311,7 +310,7 @@ def _reviewed(
     # If neither the method nor a whole review gains on an accepted x, the problem allows no better.
     slowed = (2 * _SHARPER * review.answered > review.level) & (2 * best.shortfall > review.before)
     accepted = best.shortfall <= 1
-    solved = over & accepted & ((best.shortfall <= tolerances(residual).ample) | slowed)
+    solved = over & accepted & ((best.shortfall == 0) | slowed)
     status = jnp.where(over, _or_accepted(review.pending, best), _IN_REVIEW)
     steps = run.steps + outcome.stepped.astype(jnp.int32)
     wait = jnp.where(over & ~accepted, 2 * review.wait, review.wait)

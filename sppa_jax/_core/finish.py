@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._lanes import when
-from .._util.arrays import Count, Flag, Scalar, Vector, all_finite, epsilon, select
+from .._util.arrays import Count, Flag, Scalar, Vector, all_finite, epsilon, reciprocal, select
 from .judge import Evidence, Reason, Ruling, accept
 from .newton import Newton
 from .tolerances import rounding
@@ -34,6 +34,7 @@ class Finishing(NamedTuple):
     exact: Bool[Array, ""]  # whether they have no proximal term
     inside: Bool[Array, ""]  # whether they stay off the bounds, as F is not finite there
     error: Scalar  # the backward error before the last step
+    residual: Scalar  # the residual there
     length: Scalar  # and the length of that step
     biased: Bool[Array, ""]  # whether its proximal term pulled by more than rounding
     start: Vector  # where the next kind of step begins
@@ -42,7 +43,7 @@ class Finishing(NamedTuple):
     @staticmethod
     def at(x: Vector) -> "Finishing":
         inf, no = jnp.full((), jnp.inf, x.dtype), jnp.array(False)
-        return Finishing(x, jnp.int32(0), no, no, inf, inf, no, x, inf)
+        return Finishing(x, jnp.int32(0), no, no, inf, inf, inf, no, x, inf)
 
 
 class Outcome(NamedTuple):
@@ -53,17 +54,23 @@ class Outcome(NamedTuple):
 
 
 def finish(
-    evidence: Evidence, newton: Newton, state: Finishing, worse: Flag, may_step: Flag
+    evidence: Evidence,
+    newton: Newton,
+    state: Finishing,
+    residuals: tuple[Scalar, Scalar],
+    may_step: Flag,
 ) -> tuple[Outcome, Finishing]:
-    """Judge x, and step from it. It is `worse` if its residual exceeds the method's."""
+    """Judge x, and step from it. The `residuals` are those of x and of the method's answer."""
+    residual, answered = residuals
     problem, here, error = evidence.problem, evidence.problem.here, evidence.error
     # A step along a null space makes every term huge, and so every backward error small.
     ran_off = jnp.max(jnp.abs(here.x)) > _RAN_OFF * jnp.max(jnp.abs(state.start))
     # Before any step, only what no step could improve on is left alone.
     early = ((state.steps == 0) & (error > 2 * epsilon(error)) | state.biased) & may_step
-    wanted = problem.active & ~(state.exact & ran_off & worse)
+    wanted = problem.active & ~(state.exact & ran_off & (residual > answered))
     if problem.given.standard is None:
-        wanted &= ~early | (error <= rounding(here.x))
+        # A residual that steps still cut is no noise, however much F bends.
+        wanted &= (error <= rounding(here.x)) | (residual > _GAIN * state.residual)
     ruling = accept(evidence, newton, wanted)
     final = (ruling.reason <= Reason.NOISE) & ~early
 
@@ -84,7 +91,7 @@ def finish(
     start, least = select(lower, (here.x, error), (state.start, state.start_error))
     state = state._replace(start=start, start_error=least)
     following = state._replace(
-        x=x, steps=state.steps + 1, error=error, length=length, biased=biased
+        x=x, steps=state.steps + 1, error=error, residual=residual, length=length, biased=biased
     )
     retreat = ~finite & ~state.inside
     again = Finishing.at(start)._replace(
@@ -114,7 +121,7 @@ def _step(
     jacobian, system = evidence.regularised(newton.system, delta)
     dx = jacobian.solve(system, jnp.where(wanted, -newton.phi, 0))
     correction, rest = evidence.relative(dx), geometry.rest(here.y)
-    biased = ~state.exact & (delta * evidence.in_units(dx) > eps)
+    biased = ~state.exact & (delta * jnp.max(jnp.abs(dx) * reciprocal(evidence.units)) > eps)
     # Along a null space dx means nothing, but going to the bounds may be all that is needed.
     singular = state.exact & ~(correction < _SINGULAR)
     dx = jnp.where(singular & jnp.any(newton.resting & (here.x != rest)), 0, dx)

@@ -10,7 +10,7 @@ from .._util.arrays import Flag, Scalar, Vector
 
 if TYPE_CHECKING:
     from .judge import Evidence
-    from .problem import Iterate, Problem, ScaledProblem
+    from .problem import Iterate, Problem
 
 
 class Standard(eqx.Module):
@@ -25,9 +25,10 @@ class Standard(eqx.Module):
         return True
 
     @abc.abstractmethod
-    def is_met(self, problem: "ScaledProblem") -> Flag:
+    def is_met(self, evidence: "Evidence") -> Flag:
         """What must hold beside a residual that is down to rounding."""
 
     @abc.abstractmethod
     def shortfall(self, evidence: "Evidence", hides_data: Flag) -> Scalar:
-        """At most 1 if x will do where degeneracy keeps it from getting down to rounding."""
+        """At most 1 if x will do where degeneracy keeps it from getting down to rounding, and 0 if
+        the method need not even try for better."""

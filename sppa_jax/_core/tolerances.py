@@ -12,12 +12,12 @@ class Tolerances(NamedTuple):
     review: float  # the relative residual from which one Newton step reaches rounding
     hopeful: float  # the one below which a method that has slowed is reviewed all the same
     promise: float  # the relative error of a success whose dtype can resolve it
-    ample: float  # the shortfall from a model's standard beyond which no method need go on
     central: float  # the relative residual of a point that counts as on the central path
     visible: float  # the share of the data that a row's error and rounding may reach
     gap: float  # the relative duality gap of a program
     constraint: float  # the relative violation and gap of each of its constraints
     kink: float  # the relative distance from a kink within which a solution is degenerate
+    unresolved: float  # the error of x, in its units, beyond which its derivative is in doubt
     certificate: float  # the backward error of a proof of infeasibility
     last_flat: float  # the same once the search for a solution has failed, on polyhedra
     last_curved: float  # and on cones, where rounding bends the ray that x runs off along
@@ -29,12 +29,12 @@ def tolerances(like: Array) -> Tolerances:
         review=1e-4 if single else 3e-8,
         hopeful=1e-2 if single else 1e-4,
         promise=1e-2 if single else 1e-4,
-        ample=1e-1 if single else 1e-4,
         central=1e-5 if single else 1e-10,
         visible=1e-3 if single else 1e-6,
         gap=1e-4 if single else 1e-7,
         constraint=1e-2 if single else 1e-4,
         kink=1e-4 if single else 1e-8,
+        unresolved=3e-3 if single else 1e-4,
         certificate=1e-5 if single else 1e-12,
         last_flat=1e-4 if single else 1e-10,
         last_curved=1e-3 if single else 1e-6,

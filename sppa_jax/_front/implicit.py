@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._compat import Traced, isolated
-from .._core.judge.evidence import cone_weights, units
+from .._core.judge.evidence import cone_weights, units, within_cones
 from .._core.scaling import block_scales, by_variable, intercept
 from .._lanes import chunked, stand_in
 from .._linear import Method, System, batch_limit, for_products, linearise, saddle
@@ -197,7 +197,8 @@ def _scale(
     jacobian = for_products(F, x, linear)
     scale = by_variable(block_scales(F, jacobian, geometry, x, y, ~pinned), geometry.blocks)
     terms = jacobian.magnitudes(x) + jnp.abs(intercept(F, jacobian, x, y))
-    return scale, cone_weights(geometry.blocks, terms), scale * units(jacobian.magnitudes, x, terms)
+    sizes = within_cones(geometry, x, units(jacobian.magnitudes, x, terms))
+    return scale, cone_weights(geometry.blocks, terms), scale * sizes
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -21,7 +21,7 @@ from .._core.inspection import furthest_rows, no_rows
 from .._core.judge import Evidence, Reason, Sensitivity, accept, sensitivity
 from .._core.judge.accept import far_out
 from .._core.judge.evidence import NEAR_ZERO
-from .._core.judge.sensitivity import UNRESOLVED
+from .._core.judge.sensitivity import NEARLY_SINGULAR
 from .._core.method import Solver
 from .._core.newton import least_shift
 from .._core.problem import Iterate, Problem, ScaledProblem, Scaling
@@ -163,7 +163,8 @@ def _settings(like: Any) -> dict[str, float]:
         "epsilon": epsilon(like),
         "cancelled": finish.CANCELLED,
         "near_zero": NEAR_ZERO,
-        "unresolved": UNRESOLVED,
+        "unresolved": tol.unresolved,
+        "nearly_singular": NEARLY_SINGULAR,
         **_LIMITS,
     }
 
@@ -183,7 +184,9 @@ def proposer_settings(like: Vector, max_steps: int) -> dict[str, float]:
 def _polish_settings(like: Array) -> dict[str, float]:
     """The kernel computes in float64, but cannot undo the rounding of float32 data."""
     double, own = _settings(np.broadcast_to(0.0, like.shape)), _settings(like)
-    rounded = {name: own[name] for name in ("epsilon", "visible", "kink", "least_shift")}
+    rounded = {
+        name: own[name] for name in ("epsilon", "visible", "kink", "least_shift", "unresolved")
+    }
     rounded["rounding"] = max(double["rounding"], epsilon(like))
     rounded["review"] = max(double["review"], 8 * epsilon(like))
     return double | rounded | {"gain": method.CONVERGING, "patience": 1}

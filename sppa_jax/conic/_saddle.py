@@ -18,7 +18,7 @@ from .._core.problem import ScaledProblem
 from .._core.tolerances import tolerances
 from .._kernels import Entries
 from .._maps import Affine, Map, Structure
-from .._util.arrays import Flag, PerBlock, Scalar, Vector, dot
+from .._util.arrays import Flag, PerBlock, Scalar, Vector, dot, epsilon
 from ._reduced import Reduced
 from ._standard import own_error, worst_constraint
 
@@ -26,6 +26,7 @@ from ._standard import own_error, worst_constraint
 LARGEST_DENSE = 400
 # Beyond so many multiplications in a dense step, LAPACK's speed outweighs the kernel's savings.
 _MOST_WORK = 2e7
+_AMPLE = 100  # the path seldom gets below a gap of so many roundings
 
 
 class Conditions(Map, gap.Optimality):
@@ -34,18 +35,25 @@ class Conditions(Map, gap.Optimality):
     def own_error(self, problem: ScaledProblem, violation: PerBlock) -> tuple[Scalar, Scalar]:
         return own_error(self.variables, problem, violation)
 
-    def is_met(self, problem: ScaledProblem) -> Flag:
+    def is_met(self, evidence: Evidence) -> Flag:
         """With large multipliers, a small residual can still hide a wrong objective."""
-        errors = gap.errors(problem)
-        return jnp.maximum(errors.own, errors.gap) <= tolerances(problem.x).gap
+        errors = gap.errors(evidence.problem)
+        small = jnp.maximum(errors.own, errors.gap) <= tolerances(errors.gap).gap
+        return small & self._constraints_hold(evidence)
 
     def shortfall(self, evidence: Evidence, hides_data: Flag) -> Scalar:
-        """A huge objective can hide constraints, so each must hold by its own standard too."""
-        problem, tol = evidence.problem, tolerances(evidence.terms)
-        counts = worst_constraint(self.variables, problem, evidence.terms) <= tol.constraint
+        problem = evidence.problem
+        counts = self._constraints_hold(evidence)
         counts &= problem.scaling.resolves(problem.given, problem.here.x)
         counts &= ~jnp.all(problem.geometry.free)  # equations have no active set to blame
-        return jnp.where(counts, jnp.max(jnp.stack(gap.errors(problem))) / tol.gap, jnp.inf)
+        worst = jnp.max(jnp.stack(gap.errors(problem)))
+        short = jnp.where(worst <= _AMPLE * epsilon(worst), 0, worst / tolerances(worst).gap)
+        return jnp.where(counts, short, jnp.inf)
+
+    def _constraints_hold(self, evidence: Evidence) -> Array:
+        """A huge objective can hide constraints, so each must hold by its own standard too."""
+        worst = worst_constraint(self.variables, evidence.problem, evidence.terms)
+        return worst <= tolerances(worst).constraint
 
 
 class Saddle(Conditions):

@@ -18,7 +18,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float
 
 from .._core.judge import Evidence
-from .._core.problem import Iterate, Problem, ScaledProblem
+from .._core.problem import Iterate, Problem
 from .._core.standard import Standard
 from .._front.implicit import graft
 from .._maps import Affine, Matrix, Structure, matvec
@@ -33,8 +33,9 @@ from ._rows import Rows, add_diagonal
 LEAST_WEIGHT = 0.05
 # Siconos's bound on its local error is 1e-8. This leaves room for a checker's rounding.
 _LOCAL_ERROR, _LOCAL_ERROR_FLOAT32 = 9e-9, 1e-4
-# Redundant contacts may never settle on an active set. This backward error then suffices.
-_UNSETTLED, _UNSETTLED_FLOAT32 = 1e-6, 1e-4
+# Redundant contacts may never settle on an active set. The first backward error then suffices, and
+# the second once the method has stopped gaining.
+_UNSETTLED, _UNSETTLED_FLOAT32 = (1e-10, 1e-6), (1e-5, 1e-4)
 # An unused slot opens at this multiple of the largest velocity, far from any change of state.
 _UNUSED_SPEED = 1e3
 
@@ -225,13 +226,15 @@ class Coulomb(Relaxable, Standard):
         )
 
     def shortfall(self, evidence: Evidence, hides_data: Flag) -> Scalar:
-        bound = _UNSETTLED_FLOAT32 if evidence.error.dtype == jnp.float32 else _UNSETTLED
-        counts = self.is_met(evidence.problem) & jnp.logical_not(hides_data)
-        return jnp.where(counts, evidence.error / bound, jnp.inf)
+        error = evidence.error
+        ample, bound = _UNSETTLED_FLOAT32 if error.dtype == jnp.float32 else _UNSETTLED
+        counts = self.is_met(evidence) & jnp.logical_not(hides_data)
+        return jnp.where(counts, jnp.where(error <= ample, 0, error / bound), jnp.inf)
 
-    def is_met(self, problem: ScaledProblem) -> Flag:
+    def is_met(self, evidence: Evidence) -> Flag:
         """Siconos's local error, the customary measure of contact mechanics."""
-        contacts, rows, x, y = self.contacts, self.contacts.rows, problem.here.x, problem.here.y
+        contacts, rows, here = self.contacts, self.contacts.rows, evidence.problem.here
+        x, y = here.x, here.y
         vectors = self.response.q, *contacts.rounded(x, y - self.opening)
         size = jnp.max(jnp.stack([norm(v[rows.bodies :]) for v in vectors]))
         bound = _LOCAL_ERROR_FLOAT32 if x.dtype == jnp.float32 else _LOCAL_ERROR

@@ -9,8 +9,8 @@ from tools import QB, XB, close, differences
 
 import sppa_jax as sj
 from sppa_jax._core.certificate import Rays, certify
-from sppa_jax._core.finish import Answer, Finishing, finish
-from sppa_jax._core.judge import Evidence
+from sppa_jax._core.finish import Finishing, finish
+from sppa_jax._core.judge import Evidence, Reason, accept, sensitivity
 from sppa_jax._core.newton import Newton
 from sppa_jax._core.problem import Problem, ScaledProblem
 from sppa_jax._front.inputs import normalise
@@ -24,12 +24,17 @@ def posed(F, cone, x):
     return problem, problem.at(x)
 
 
+def evidence_at(F, cone, x):
+    evidence = Evidence(ScaledProblem.afresh(*posed(F, cone, x)))
+    return evidence, evidence.newton(True, evidence.error < 1e-14)
+
+
 def verdict(F, cone, x):
-    """The backward error, and whether it means anything."""
+    """The backward error, and the reason of the ruling."""
 
     def run():
-        evidence = Evidence(*posed(F, cone, x))
-        return (error := evidence.backward_error()), evidence.is_sound(error, True)
+        evidence, newton = evidence_at(F, cone, x)
+        return evidence.error, accept(evidence, newton, True).reason
 
     return jax.device_get(jit(run)())
 
@@ -61,35 +66,70 @@ def test_a_stiff_row_excuses_no_soft_one_in_its_cone():
     assert verdict(F, L3, [3, 2.4, 1.8])[0] > 0.01
 
 
-def test_an_x_that_drowns_the_data_is_unsound():
+def test_an_x_that_hides_the_data_is_refused():
     """This problem has no solution, but points that come ever closer."""
     s, M = 1e5, np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 0]])
     x = [s / 2 + 2 * s**3, s / 2 - 2 * s**3, -2 * s**2]
-    error, sound = verdict(sj.Affine(M, np.array([0.0, 0, 1])), L3, x)
-    assert error < 1e-14 and not sound
+    error, reason = verdict(sj.Affine(M, np.array([0.0, 0, 1])), L3, x)
+    assert error < 1e-14 and reason == Reason.DATA_HIDDEN
 
 
 def test_data_reach_a_row_through_a_long_chain():
     M = 2 * np.eye(90) - np.eye(90, k=1) - np.eye(90, k=-1)
     q = np.r_[-1, np.full(89, 1e-30)]
-    error, sound = verdict(sj.Affine(M, q), sj.Cone(free=90), np.linalg.solve(M, -q))
-    assert error < 1e-15 and sound
+    error, reason = verdict(sj.Affine(M, q), sj.Cone(free=90), np.linalg.solve(M, -q))
+    assert error < 1e-15 and reason == Reason.ROUNDING
 
 
 def test_underflow_is_told_from_a_flat_F():
-    assert verdict(lambda x: -jax.nn.relu(1 - x), sj.Cone([1]), [900]) == (0, True)
-    assert verdict(lambda x: -jnp.exp(-x), sj.Cone([1]), [900]) == (0, False)
+    assert verdict(lambda x: -jax.nn.relu(1 - x), sj.Cone([1]), [900]) == (0, Reason.ROUNDING)
+    assert verdict(lambda x: -jnp.exp(-x), sj.Cone([1]), [900]) == (0, Reason.UNDERFLOW)
+
+
+@pytest.mark.parametrize(
+    ("F", "x", "reason"),
+    [
+        (lambda x: (x - 1e9) ** 2 + 1, 1e9 + 1, Reason.RESIDUAL),
+        (lambda x: (x - 1e9) ** 2 + 1e-14, 1e9 + 2**-22, Reason.RESIDUAL),  # Kantorovich
+        (lambda x: (x - 1e9) ** 2, 1e9 + 2**-22, Reason.ROUNDING),
+        (lambda x: jnp.sin(x) - 2, 1e17, Reason.RESIDUAL),
+        (lambda x: jnp.log(x - 96) - 1.5, 96 + 1e-12, Reason.RESIDUAL),
+        (lambda x: jnp.exp(x) - 1 - 1e-6, np.log1p(1e-6), Reason.NOISE),
+        (lambda x: jnp.exp(x) - 1 - 1e-6, 1.000001 * np.log1p(1e-6), Reason.RESIDUAL),
+    ],
+)
+def test_a_nonlinear_F_is_measured(F, x, reason):
+    assert verdict(F, sj.Cone(free=1), [x])[1] == reason
+
+
+def test_an_x_far_along_a_boundary_must_be_determined():
+    """With the first M the residual only tends to 0. With the second, x is the one solution."""
+    x = np.array([np.hypot(1e8, 2), 2, -1e8])
+    y = 2 * x * [1, -1, -1] / x[0]
+    for M, reason in [
+        (np.diag([0.0, 1, 0]), Reason.RUNS_OFF),
+        (np.array([[1.0, 0, 1], [0, 1, 0], [1, 0, 1 + 1e-8]]), Reason.ROUNDING),
+    ]:
+        assert verdict(sj.Affine(M, y - M @ x), L3, x)[1] == reason
+
+
+@jit
+def estimate(M, q, x):
+    return sensitivity(*evidence_at(sj.Affine(M, q), sj.Cone(nonneg=2), x), None, True)
 
 
 def test_the_forward_error_counts_only_what_is_unique():
-    @jit
-    def estimate(M, x):
-        F = sj.Affine(M, -M @ np.ones(2))
-        return Evidence(*posed(F, sj.Cone(free=2), x)).forward_error()[0]
+    x, nearly = np.array([1.001, 0.999]), np.array([[1, 1], [1, 1 + 1e-9]])
+    found = estimate(nearly, -nearly.sum(1), x)
+    assert 5e-4 < found.x_error < 2e-3 and found.unique
+    found = estimate(np.ones((2, 2)), np.full(2, -2.0), x)
+    assert found.x_error < 1e-8 and not found.unique
 
-    x = np.array([1.001, 0.999])
-    assert 5e-4 < estimate(np.array([[1, 1], [1, 1 + 1e-9]]), x) < 2e-3
-    assert estimate(np.ones((2, 2)), x) < 1e-8
+
+@pytest.mark.parametrize(("corner", "q", "unique"), [(0, 0, False), (0, 1, True), (1, 0, True)])
+def test_a_variable_at_its_bound_is_unique_if_it_cannot_leave(corner, q, unique):
+    found = estimate(np.diag([1.0, corner]), np.array([-1.0, q]), np.array([1.0, 0]))
+    assert found.unique == unique
 
 
 def test_scaling_follows_the_units_of_each_block():
@@ -129,13 +169,12 @@ def test_finishing_puts_x_on_its_active_set():
 
     @jit
     def turn(state):
-        problem, answer = posed(F, cone, state.x)[0], Answer(state.x, np.inf)
-        return finish(problem, state, answer, (state.x, np.inf), True)
+        return finish(*evidence_at(F, cone, state.x), state, (0.0, 0.0), True)
 
-    first, state = turn(Finishing.start(np.r_[0, XB] + 1e-8 * np.array([1, 3, -1, 1])))
-    second, _ = turn(state)
-    assert not first.solved and second.solved and second.point.x[0] == 0
-    close(second.point.x[1:], XB, 1e-15)
+    first, state = turn(Finishing.at(np.r_[0, XB] + 1e-8 * np.array([1, 3, -1, 1])))
+    state = state._replace(x=cone.project(state.x))
+    assert not first.final and turn(state)[0].final and state.x[0] == 0
+    close(state.x[1:], XB, 1e-15)
 
 
 @pytest.mark.parametrize(("corner", "proven"), [(0.0, True), (1e-30, False)])

@@ -15,9 +15,9 @@ from planted import mixed, planted, spoil_every_other
 from tools import close, project
 
 import sppa_jax as sj
-from sppa_jax._core.judge import UNRESOLVED, Evidence
-from sppa_jax._core.tolerances import rounding
-from sppa_jax._front.solve import _kernel_alone, by_kernel, prepare
+from sppa_jax._core.judge import Evidence, Reason, accept, sensitivity
+from sppa_jax._core.problem import ScaledProblem
+from sppa_jax._front.solve import prepare
 from sppa_jax._kernels.cpu import calls
 from sppa_jax.conic._inputs import Program
 from sppa_jax.conic._ordering import elimination_order
@@ -35,34 +35,35 @@ SHAPES = [(1, 1), (2, 35), (5, 3), (13, 17), (33, 19), (70, 1), (97, 9), (150, 2
 @functools.cache
 def runner(cone, psd, tol=None, axis=0):
     def one(M, q, x0):
-        return by_kernel(prepare(sj.Affine(M, q, psd=psd), cone, x0, (), tol=tol))
+        return sj.solve(sj.Affine(M, q, psd=psd), cone, x0, tol=tol, recover=False)
 
     run = jit(vmap(one, (axis, 0, 0)))
     return lambda M, q, x0=None: jax.device_get(run(M, q, np.zeros_like(q) if x0 is None else x0))
 
 
+def ruling(F, cone, x):
+    """The judge's reason and sensitivity. Two orders of operations may differ by a rounding."""
+    problem = prepare(F, cone, x, ()).problem
+    evidence = Evidence(ScaledProblem.afresh(problem, problem.at(problem.geometry.project(x))))
+    evidence.error = jnp.maximum(evidence.error - np.finfo(x.dtype).eps, 0)
+    newton = evidence.newton(True, True)
+    ruled = accept(evidence, newton, True)
+    return ruled.reason, sensitivity(evidence, newton, ruled, True)
+
+
 @functools.cache
 def judge(cone):
-    @jit
-    @vmap
-    def verdict(M, q, x):
-        problem = prepare(sj.Affine(M, q), cone, x, ()).problem
-        evidence = Evidence(problem, problem.at(problem.geometry.project(x)))
-        error = evidence.backward_error()
-        # Two orders of operations may differ by one rounding, and the driver allows for far more.
-        sound = evidence.is_sound(error, True) & (error <= 2 * rounding(x))
-        return sound, evidence.is_degenerate(), evidence.forward_error()[1] / UNRESOLVED
-
-    return verdict
+    return jit(vmap(lambda M, q, x: ruling(sj.Affine(M, q), cone, x)))
 
 
 def accepted_only_if_judged(cone, M, q, psd=False):
     found = runner(cone, psd)(M, q)
-    sound, at_kink, correction = map(np.asarray, judge(cone)(M, q, found.x))
-    assert sound[found.success].all()
-    # The correction is a random estimate of rounding, so two of them agree only in magnitude.
-    must, may = at_kink | (correction > 10), at_kink | (correction > 0.1)
-    assert np.mean(np.where(found.degenerate, ~may, must) & found.success) <= 0.02
+    reason, own = jax.device_get(judge(cone)(M, q, found.x))
+    assert np.all(reason[found.success] == Reason.ROUNDING)
+    # Both estimate rounding at random, so they may differ beside a threshold.
+    clear = (own.x_error < 1e-4) | (own.x_error > 10) | ~own.unique
+    assert np.mean((found.degenerate != own.degenerate) & clear & found.success) <= 0.02
+    assert np.mean((found.unique != own.unique) & clear & found.success) <= 0.02
     return found
 
 
@@ -165,7 +166,7 @@ def stacked(drawn, dtype):
 def test_programs_are_solved_and_those_without_a_solution_left(dtype, count, dense):
     def alone(p):
         stated = (Program(*p), PROGRAM_CONE, None) if dense else (as_sparse(p), PROGRAM_CONE, order)
-        return run(_kernel_alone, *stated, True, {})
+        return run(*stated, True, {"recover": False})
 
     order, solve = program_order(), jit(vmap(alone))
     drawn = [programs.solvable(k, k % 9, k % 4 == 3 and dtype == "f8")[0] for k in range(count)]
@@ -196,7 +197,9 @@ def test_a_programs_newton_system_for_several_columns(count, transposed):
         F = SparseSaddle(sparse(p.P), sparse(p.A), z, order)
         D, E = geometry.derivative(z, 0 * z, jnp.asarray(0.3))
         parts, sizes = jnp.concatenate([E.packed(), D.packed(), unit]), geometry.blocks.sizes
-        found = vmap(lambda b: calls.saddle(F._entries, parts, b, sizes, 3e-8, transposed))(b)
+        found = vmap(
+            lambda b: calls.saddle(F._structure.entries(), parts, b, sizes, 3e-8, transposed)
+        )(b)
         return *found, E.dense(), D.dense()
 
     x, growth, E, D = map(np.asarray, jit(vmap(solve))(data, z, b))

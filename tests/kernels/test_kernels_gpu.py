@@ -14,7 +14,6 @@ from planted import mixed, planted, spoil_every_other
 from tools import close, project
 
 import sppa_jax as sj
-from sppa_jax._front.solve import by_kernel, prepare
 from sppa_jax._kernels.gpu import calls, emulator, library
 from sppa_jax._kernels.gpu.launch import CompilationError
 
@@ -25,7 +24,7 @@ on_a_cpu = pytest.mark.skipif("jax.default_backend() != 'cpu'", reason="it tests
 @functools.cache
 def runner(cone, psd, tol=None, axis=0, **options):
     def one(M, q, x0):
-        found = by_kernel(prepare(sj.Affine(M, q, psd=psd), cone, x0, (), tol=tol, **options))
+        found = sj.solve(sj.Affine(M, q, psd=psd), cone, x0, tol=tol, recover=False, **options)
         return found.x, found.success, found.steps
 
     run = jit(vmap(one, (axis, 0, 0)))

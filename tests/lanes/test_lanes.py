@@ -64,9 +64,9 @@ def test_a_pool_keeps_its_slots_busy(platform, size):
     def count(turns):
         return run_loop(
             start=lambda: (turns, 0.0),
-            running=lambda state: (state[0] > 0, jnp.array(False)),
-            advance=lambda state, _: (noting(widths, state[0]) - 1, state[1] + 0.5),
-            review=None,
+            phases=lambda state: (state[0] > 0, jnp.array(False)),
+            turn=lambda state, *_: (noting(widths, state[0]) - 1, state[1] + 0.5),
+            reviews=False,
             finish=lambda state: 2 * state[1],
             limit=Limit(cpu=16),
         )

@@ -52,7 +52,7 @@ def accept(evidence: Evidence, newton: Newton, wanted: Flag) -> Ruling:
         # A model's terms are those of its data, so there is nothing to measure.
         hidden = _hides_data(evidence, error, wanted)
         reason = unless(hidden, Reason.DATA_HIDDEN)
-        reason = unless(jnp.logical_not(standard.is_met(problem)), Reason.BELOW_STANDARD)
+        reason = unless(jnp.logical_not(standard.is_met(evidence)), Reason.BELOW_STANDARD)
         shortfall = standard.shortfall(evidence, hidden)
         reason = jnp.where(
             wanted & (reason > Reason.NOISE) & (shortfall <= 1), Reason.STANDARD, reason

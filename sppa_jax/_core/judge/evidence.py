@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..._lanes import when
 from ..._linear import Jacobian, System
-from ..._sets import Blocks
+from ..._sets import Blocks, Geometry
 from ..._util.arrays import Flag, PerBlock, Scalar, Vector, all_finite, epsilon, reciprocal
 from ..newton import Newton
 from ..problem import ScaledProblem
@@ -60,9 +60,6 @@ class Evidence:
         sizes = jnp.where(x > zero * self.units, x, NEAR_ZERO * self.units)
         return jnp.max(jnp.abs(dx) * reciprocal(sizes))
 
-    def in_units(self, dx: Vector) -> Scalar:
-        return jnp.max(jnp.abs(dx) * reciprocal(self.units))
-
     def _with_floors(self) -> Vector:
         """The terms, raised in rows without data where they are small beside those of coupled rows.
 
@@ -107,3 +104,9 @@ def cone_weights(blocks: Blocks, terms: Vector) -> PerBlock:
 def units(magnitudes: Callable[[Vector, bool], Vector], x: Vector, terms: Vector) -> Vector:
     """The change in each variable that matters to its most sensitive row: about minᵢ tᵢ/|Jᵢⱼ|."""
     return jnp.maximum(reciprocal(magnitudes(reciprocal(terms), True)), jnp.abs(x))
+
+
+def within_cones(geometry: Geometry, x: Vector, units: Vector) -> Vector:
+    """`units`, but none beyond its cone's part of x, however large a multiplier makes the terms."""
+    extent = geometry.blocks.spread(geometry.blocks.norm1(x))
+    return jnp.where(geometry.curved & (extent > 0), jnp.minimum(units, extent), units)

@@ -62,7 +62,8 @@ def probe(evidence: Evidence, wanted: Flag) -> Probed:
     miss, slack = evidence.errors * evidence.terms, rho * evidence.terms
     moved, slope = jnp.max(jnp.abs(change), 0), jnp.max(jnp.abs(tangent), 0)
     bent = jnp.max(jnp.abs(far), (0, 1)) - slack
-    a = (evidence.errors <= rho) & (moved >= slope / 4 - slack)
+    moves = moved >= slope / 4 - slack
+    a = (evidence.errors <= rho) & moves
     a &= (bent <= 0) | (4 * (bent / slope) * (miss / slope) <= _KANTOROVICH)
     a |= evidence.errors == 0
 
@@ -70,10 +71,11 @@ def probe(evidence: Evidence, wanted: Flag) -> Probed:
     change, odd = _defined(change), _defined(jnp.abs(near[:, 0] - near[:, 1]) / 2)
     low, high = jnp.min(change, 0), jnp.max(change, 0)
     b = (evidence.errors <= rho) | (miss <= slack + _NOISE * jnp.max(odd, 0))
-    b &= (low < -miss) & (high > miss) & (high - low >= _CLEAR * miss)
+    b &= (low < -2 * miss) & (high > 2 * miss) & (high - low >= _CLEAR * miss)
+    b &= moves | jnp.all(change * jnp.sign(tangent) >= 0, 0)  # as at a steep root, but no far wave
 
     noise = jnp.max(_defined(jnp.fmin(jnp.abs(far[:, 0]), jnp.abs(far[:, 1]))), 0)
-    curved = jnp.any(~(bent <= slope / 4) & ~evidence.held)
+    curved = jnp.any(~(bent <= slope / 8) & ~evidence.held)
     return Probed(wanted & jnp.all(a), wanted & jnp.all(a | b), noise, curved)
 
 

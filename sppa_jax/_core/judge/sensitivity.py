@@ -9,15 +9,15 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..._lanes import any_lane
-from ..._util.arrays import Flag, Scalar, epsilon
+from ..._util.arrays import Flag, Scalar, epsilon, ratio, reciprocal
 from ..newton import Newton, least_shift
 from ..tolerances import rounding, tolerances
 from .accept import Ruling
-from .evidence import Evidence
+from .evidence import Evidence, within_cones
 from .probes import patterns
 
-# A correction of so many units shows a singular value that the derivative may take for zero.
-UNRESOLVED = 3e-3
+# If the product takes away this share, a singular value is near those that the derivative drops.
+NEARLY_SINGULAR = 0.1
 _UNSETTLED = 4  # a model's backward error of so many roundings shows a doubt about its active set
 _SAMPLES = 3  # of rounding
 
@@ -56,18 +56,18 @@ def sensitivity(
     units = jnp.where(evidence.units > 0, evidence.units, problem.data.size)
 
     def refine(carry: _Refinement) -> _Refinement:
-        turn, old, rhs, singular = carry
+        turn, old, rhs, share = carry
         dx = solve(jnp.where(wanted, rhs, 0))
         lost, whole = (jnp.max(jnp.abs(v) / units) for v in (old[-1] - dx[-1], old[-1]))
-        singular = jnp.where(turn == 1, ~(2 * lost <= whole), singular)
-        return turn + 1, jnp.where((turn < 2) | singular, dx, old), product(dx), singular
+        share = jnp.where(turn == 1, ratio(lost, whole), share)
+        return turn + 1, jnp.where((turn < 2) | ~(share < 0.5), dx, old), product(dx), share
 
     def refining(carry: _Refinement) -> Array:
-        return carry[0] < jnp.where(any_lane(carry[3]), 3, 2)
+        return carry[0] < jnp.where(any_lane(~(carry[3] < 0.5)), 3, 2)
 
-    _, dx, _, singular = lax.while_loop(
-        refining, refine, (jnp.int32(0), rhs, rhs, jnp.array(False))
-    )
+    first = jnp.int32(0), rhs, rhs, jnp.zeros((), terms.dtype)
+    _, dx, _, share = lax.while_loop(refining, refine, first)
+    unique = share < 0.5
     dx = jnp.max(jnp.abs(dx[:-1]), axis=0)
     x_error = evidence.relative(dx, eps**0.5) + eps
 
@@ -76,9 +76,11 @@ def sensitivity(
     margin += 10 * problem.blocks.norm1(problem.natural)
     degenerate = problem.geometry.near_kink(problem.x, problem.y, margin)
     if ruling is not None:
-        degenerate |= evidence.in_units(dx) > UNRESOLVED
+        units = within_cones(problem.geometry, problem.x, evidence.units)
+        degenerate |= jnp.max(dx * reciprocal(units)) > tolerances(terms).unresolved
+        degenerate |= unique & (share > NEARLY_SINGULAR)
         if probed is not None:
             degenerate |= probed.curved
         else:
             degenerate |= evidence.error > _UNSETTLED * rounding(terms)
-    return Sensitivity(degenerate, jnp.where(jnp.isnan(x_error), jnp.inf, x_error), ~singular)
+    return Sensitivity(degenerate, jnp.where(jnp.isnan(x_error), jnp.inf, x_error), unique)

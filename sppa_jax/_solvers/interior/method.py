@@ -166,7 +166,7 @@ def _or_without_objective(problem: ScaledProblem, new: _State) -> _State:
 def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     """Choose between following, polishing and settling, and do it."""
     tol = tolerances(error)
-    goal = max(tol.gap * POLISH, 8 * epsilon(error))  # where the path is left for good
+    goal = 8 * epsilon(error)  # where the path is left for good
     best = select(error < state.best.error, _Best(state.x, state.y, error), state.best)
     good = (best.error <= tol.gap) & (problem.tol is None)
     on_path = state.phase == _Phase.FOLLOW

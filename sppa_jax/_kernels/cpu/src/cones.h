@@ -1,4 +1,4 @@
-// Products of free variables and second-order cones, as in _sets/cones.py and _sets/spectral.py.
+// Products of free variables and second-order cones, as in _sets/kinds/soc.py.
 #pragma once
 
 #include "matrix.h"

@@ -349,14 +349,22 @@ class Judge {
       for (Block b : p_.blocks) p_.system.B[b.index].apply(b, p_.scaled.direction, dx);
       p_.system.solve(dx);
       for (int i = 0; i < n_; i++) dx[i] += stepping ? V{} : dx_[i];
-      found.singular |= remove_null_space(dx);
+      const V share = remove_null_space(dx);
+      found.singular |= !(share < T(0.5));
+      found.unresolved |= (share > T(s_.nearly_singular)) & (share < T(0.5));
       for (int i = 0; i < n_; i++) {
         const V x = abs(p_.scaled.x[i] + (stepping ? dx_[i] : V{})), unit = units_[i];
         const V size = x > T(std::sqrt(s_.epsilon)) * unit ? x : T(s_.near_zero) * unit;
         const V error = abs(dx[i]) * reciprocal(size);
         found.x_error = error >= 0 ? max(found.x_error, error) : splat<V>(kInf<V>);
         found.singular |= !(error >= 0);
-        found.unresolved |= (unit > 0) & (abs(dx[i]) > T(s_.unresolved) * unit);
+      }
+      for (Block b : p_.blocks) {
+        const V extent = b.size > 2 ? norm1<V>(p_.scaled.x, b) : V{};  // `within_cones`
+        for (int i = b.head; i < b.end(); i++) {
+          const V unit = extent > 0 ? min(units_[i], extent) : units_[i];
+          found.unresolved |= (unit > 0) & (abs(dx[i]) > T(s_.unresolved) * unit);
+        }
       }
     }
     found.x_error += T(s_.epsilon);
@@ -364,15 +372,15 @@ class Judge {
   }
 
   // With A the system and A′ the one that was factorised, A′⁻¹A is I on the directions that A
-  // determines and 0 on the others. Returns whether dx lay mostly there, as only a large one can.
-  Mask<V> remove_null_space(V* dx) {
+  // determines and 0 on the others. Returns the share of dx that lay there, as only a large one can.
+  V remove_null_space(V* dx) {
     const V before = in_units(dx);
     const Mask<V> large = before > T(s_.least_shift) * 100;
-    if (!any(large)) return large;
+    if (!any(large)) return V{};
     Array<V> image(n_), own(n_), zero(n_);
     std::fill_n(&zero[0], n_, V{});
     const V* unit = p_.system.unit;
-    Mask<V> dropped{};
+    V share{};
     for (int turn = 0; turn < 2; turn++) {
       for (int i = 0; i < n_; i++) own[i] = unit[i] * dx[i];
       p_.system.J.affine(image, own, zero);
@@ -385,9 +393,9 @@ class Judge {
       for (int i = 0; i < n_; i++) image[i] += own[i];
       p_.system.solve(image);
       for (int i = 0; i < n_; i++) own[i] = dx[i] - image[i], dx[i] = large ? image[i] : dx[i];
-      if (turn == 0) dropped = large & (2 * in_units(own) > before);
+      if (turn == 0) share = large ? in_units(own) / before : V{};
     }
-    return dropped;
+    return share;
   }
 };
 

@@ -11,7 +11,7 @@ namespace sppa {
   X(smoothing) X(extra_blocks) X(proximal) X(least_shift) X(resting) /* of a step */     \
   X(slack) X(decay) X(tie) X(gain) X(patience) /* of the search and of progress */       \
   X(review) X(rounding) X(visible) X(kink) X(far) X(far_out) X(epsilon) /* the judge's */ \
-  X(cancelled) X(near_zero) X(unresolved) /* of finishing */                             \
+  X(cancelled) X(near_zero) X(unresolved) X(nearly_singular) /* of finishing */          \
   X(attempt_steps) X(trials) X(finishing_steps) /* the most of each */
 
 #define SPPA_FIELD(name) double name;
