@@ -112,7 +112,8 @@ def _start(
 ) -> _Run:
     if isinstance(solver, Schedule) and not problem.F.affine:
         x0 = problem.geometry.project(x0)  # F may mean nothing outside the set
-    here, scaling, seen = problem.at(x0), None, problem
+    here, scaling = problem.at(x0), None
+    seen: Any = problem
     if isinstance(solver, Schedule):
         jacobian, follows = problem.jacobian(x0), _follows(solver, problem)
         scaling = Scaling.unknown(problem, x0) if follows else Scaling.at(problem, here, jacobian)
@@ -305,7 +306,7 @@ def _reviewed(
     """The run after a turn of finishing, which ends it, goes on, or hands back to the method."""
     review, shortfall, over = run.review, outcome.ruling.shortfall, outcome.over
     assert review is not None
-    kept = outcome.final | (shortfall < run.best.shortfall)
+    kept = shortfall <= jnp.minimum(run.best.shortfall, 1)
     best = select(kept, _Best(here, residual, shortfall), run.best)
     # If neither the method nor a whole review gains on an accepted x, the problem allows no better.
     slowed = (2 * _SHARPER * review.answered > review.level) & (2 * best.shortfall > review.before)

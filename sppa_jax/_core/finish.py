@@ -68,11 +68,10 @@ def finish(
     # Before any step, only what no step could improve on is left alone.
     early = ((state.steps == 0) & (error > 2 * epsilon(error)) | state.biased) & may_step
     wanted = problem.active & ~(state.exact & ran_off & (residual > answered))
-    if problem.given.standard is None:
-        # A residual that steps still cut is no noise, however much F bends.
-        wanted &= (error <= rounding(here.x)) | (residual > _GAIN * state.residual)
-    ruling = accept(evidence, newton, wanted)
-    final = (ruling.reason <= Reason.NOISE) & ~early
+    # A residual that steps still cut is not down to noise, however much F bends.
+    settled = (error <= rounding(here.x)) | (residual > _GAIN * state.residual)
+    ruling = accept(evidence, newton, wanted & (settled | (problem.given.standard is not None)))
+    final = (ruling.reason <= Reason.NOISE) & settled & ~early
 
     finite = all_finite(here.y)
     wanted = problem.active & ~final & finite & may_step

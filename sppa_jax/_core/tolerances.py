@@ -46,6 +46,12 @@ def rounding(like: Array) -> float:
     return (4 + min(like.size, 1000) ** 0.5) * epsilon(like)
 
 
+def worst_rounding(like: Array) -> float:
+    """Its bound n·eps, up to 8 times `rounding`. Rounded data can leave a singular system so far
+    from consistent."""
+    return min(max(like.size * epsilon(like), rounding(like)), 8 * rounding(like))
+
+
 def coarse_error(eps: float) -> float:
     """The backward error that F may show if it rounds x to a type with this `eps`.
 

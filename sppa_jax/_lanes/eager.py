@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -33,7 +33,7 @@ def runs_now(tree: Any) -> bool:
     return alone and is_eager(())
 
 
-def quick_jit(fn: Callable[P, T]) -> Callable[P, T]:
+def quick_jit(fn: Callable[..., Any]) -> jax.stages.Wrapped:
     """`jax.jit` without optimisation, on a CPU. No other `jit` may enclose it."""
     options = quick_compilation() if jax.default_backend() == "cpu" else None
     return jax.jit(fn, compiler_options=options)
@@ -63,7 +63,7 @@ def front_jit(fn: Callable[P, T]) -> Callable[P, T]:
 
     def flat(arrays: list[Any], static: _Static) -> tuple[list[Any], _Static]:
         args, kwargs = static.join(arrays)
-        return _Static.split(fn(*args, **kwargs))
+        return _Static.split(cast(Callable[..., T], fn)(*args, **kwargs))
 
     flat.__name__ = getattr(fn, "__name__", "model")
     whole = jax.jit(flat, inline=True)  # a cut must not be hidden in a call

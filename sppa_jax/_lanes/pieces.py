@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -65,25 +64,27 @@ class Pieces:
         if len(self.shape) <= 1 and len(lanes) == self.size == width:
             return call(self._arrays)
 
-        x64 = jax.enable_x64.value  # a setting belongs to its thread
+        moving = [x for x, own in zip(self._arrays, mapped, strict=True) if own]
+        maps = tuple(tuple(own) for own in self._maps if own)
+        padded = np.pad(lanes, (0, -len(lanes) % width), "edge").reshape(-1, width)
+        places = np.stack(np.unravel_index(padded, self.shape), axis=1).astype(np.uint32)
 
-        def piece(start: int) -> T:
-            index = lanes[np.minimum(np.arange(start, start + width), len(lanes) - 1)]
-            places = np.array(np.unravel_index(index, self.shape), np.int32)
-            moving = [x for x, own in zip(self._arrays, mapped, strict=True) if own]
-            taken = iter(_gather(tuple(map(tuple, filter(None, self._maps))), moving, places))
-            pairs = zip(self._arrays, mapped, strict=True)
-            return call([next(taken) if own else x for x, own in pairs])
+        def merged(taken: list[Array]) -> list[Array]:
+            own = iter(taken)
+            return [next(own) if flag else x for x, flag in zip(self._arrays, mapped, strict=True)]
 
-        def in_thread(start: int) -> T:
-            with jax.enable_x64(x64):
-                return jax.block_until_ready(piece(start))
+        if cores == 1 or len(places) == 1:
+            parts = [call(merged(_gather(maps, moving, each))) for each in places]
+        else:
+            # JAX's settings belong to a thread, so the others get finished executables.
+            gather = _gather.lower(maps, moving, places[0]).compile()
+            solve = call.lower(merged(gather(moving, places[0]))).compile()
 
-        starts, parts = list(range(0, len(lanes), width)), []
-        if cores == 1 or not program.has_run(width):
-            parts.append(piece(starts.pop(0)))  # it is traced here, with the caller's settings
-        with ThreadPoolExecutor(cores) as pool:
-            parts += map(piece, starts) if cores == 1 else pool.map(in_thread, starts)
+            def piece(places: np.ndarray) -> T:
+                return jax.block_until_ready(solve(merged(gather(moving, places))))
+
+            with ThreadPoolExecutor(cores) as pool:
+                parts = list(pool.map(piece, places))
 
         def join(old: Array | None, *new: Array) -> Array:
             rows = np.concatenate(new)[: len(lanes)]
@@ -103,19 +104,14 @@ class _Program:
 
     def __init__(self, run: Callable[[list[Array]], Any]) -> None:
         self.usual, self.quick = jax.jit(run), quick_jit(run)
-        self._widths: dict[int, bool] = {}
+        self._widths: set[int] = set()
 
     def width(self, wanted: int) -> int:
         """The nearest width at hand, unless all are far narrower than the one `wanted`."""
         fitting = [width for width in self._widths if width * capacity.NARROWER >= wanted]
         width = min(fitting, key=lambda width: abs(math.log(width / wanted)), default=wanted)
-        self._widths.setdefault(width, False)
+        self._widths.add(width)
         return width
-
-    def has_run(self, width: int) -> bool:
-        """Whether this has been asked before."""
-        ran, self._widths[width] = self._widths.get(width, False), True
-        return ran
 
 
 @functools.lru_cache(maxsize=256)
@@ -133,7 +129,7 @@ def _program(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _gather(maps: tuple[tuple[int, ...], ...], arrays: list[Array], places: Array) -> list[Array]:
-    indices = (tuple(places[k].astype(jnp.uint32) for k in own) for own in maps)
+    indices = (tuple(places[k] for k in own) for own in maps)
     return [x.at[i].get(mode="promise_in_bounds") for x, i in zip(arrays, indices, strict=True)]
 
 

@@ -45,7 +45,7 @@ def ruling(F, cone, x):
     """The judge's reason and sensitivity. Two orders of operations may differ by a rounding."""
     problem = prepare(F, cone, x, ()).problem
     evidence = Evidence(ScaledProblem.afresh(problem, problem.at(problem.geometry.project(x))))
-    evidence.error = jnp.maximum(evidence.error - np.finfo(x.dtype).eps, 0)
+    evidence.error -= np.finfo(x.dtype).eps
     newton = evidence.newton(True, True)
     ruled = accept(evidence, newton, True)
     return ruled.reason, sensitivity(evidence, newton, ruled, True)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..._lanes import rarely
 from ..._util.arrays import Count, Flag, PerBlock, Scalar, Vector, epsilon, reciprocal, select
 from ..newton import Newton, least_shift
-from ..tolerances import rounding, tolerances
+from ..tolerances import rounding, tolerances, worst_rounding
 from .evidence import Evidence
 from .probes import Probed, probe
 
@@ -41,7 +41,7 @@ class Ruling(NamedTuple):
 
 def accept(evidence: Evidence, newton: Newton, wanted: Flag) -> Ruling:
     """The ruling on x, where `newton` is the equation of its active set."""
-    problem, error, rho = evidence.problem, evidence.error, rounding(evidence.terms)
+    problem, error, rho = evidence.problem, evidence.error, worst_rounding(evidence.terms)
     standard, probed = problem.given.standard, None
     reason = jnp.where(wanted & (error <= rho), Reason.ROUNDING, Reason.RESIDUAL)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from ..._lanes import any_lane
 from ..._util.arrays import Flag, Vector, epsilon
-from ..tolerances import rounding, tolerances
+from ..tolerances import tolerances, worst_rounding
 from .evidence import Evidence
 
 _PATTERNS = 3
@@ -39,7 +39,7 @@ def patterns(count: int, like: Vector) -> np.ndarray:
 
 def probe(evidence: Evidence, wanted: Flag) -> Probed:
     problem, x, error = evidence.problem, evidence.problem.here.x, evidence.error
-    given, rho, signs = problem.given, rounding(x), jnp.asarray(patterns(_PATTERNS, x))
+    given, rho, signs = problem.given, worst_rounding(x), jnp.asarray(patterns(_PATTERNS, x))
     wanted &= error < jnp.inf
 
     def sample(k: Array, found: Array) -> Array:
