@@ -27,7 +27,7 @@ _BLOCK_NORM = 3  # about what a cone's violation is in units of its largest entr
 _SURVIVES = 0.1  # the backward error that d may have without its smallest entries
 _POLISHES = 2
 
-_Search = tuple[Array, Array, Array, Array, Vector]
+_Found = tuple[Array, Array, Vector]  # whether d needs a polish, whether it is a proof, and d
 
 
 class Rays(NamedTuple):
@@ -51,22 +51,28 @@ class _Measure(NamedTuple):
 def certify(problem: ScaledProblem, rays: Rays) -> tuple[Bool[Array, ""], Vector]:
     """Whether one of the rays is a proof, and that ray in the caller's units."""
 
-    def search(carry: _Search) -> _Search:
-        turn, candidates, rough, _, found = carry
-        polished = when(rough & (turn > 0), lambda: _polish(problem, found), found)
-        candidates = jnp.where(turn > 0, polished[None], candidates)
+    def test(candidates: Array) -> _Found:
         passed, exact, directions = jax.vmap(lambda d: _test(problem, d, rays))(candidates)
         best = jnp.argmax(passed.astype(jnp.int32) + (passed & exact).astype(jnp.int32))
-        new = passed[best] & ~exact[best], passed[best] & exact[best], directions[best]
-        return turn + 1, candidates, *select(rough, new, carry[2:])
-
-    def searching(carry: _Search) -> Array:
-        return any_lane(carry[2]) & (carry[0] <= _POLISHES)
+        return passed[best] & ~exact[best], passed[best] & exact[best], directions[best]
 
     def best() -> tuple[Array, Vector]:
         candidates = jnp.where(parts(problem)[:, None, :], rays.directions[None], 0)
-        first = candidates.reshape(-1, len(problem.x)), jnp.asarray(rays.wanted), *nothing
-        *_, proven, d = lax.while_loop(searching, search, (jnp.int32(0), *first))
+        candidates = candidates.reshape(-1, len(problem.x))
+
+        def search(carry: tuple[Array, _Found]) -> tuple[Array, _Found]:
+            turn, (rough, _, d) = carry
+            polished = when(rough & (turn > 0), lambda: _polish(problem, d), d)
+            found = test(jnp.where(turn > 0, polished[None], candidates))
+            return turn + 1, select(rough, found, carry[1])
+
+        if problem.geometry.curved.all():
+            _, proven, d = test(candidates)
+        else:
+            first = jnp.int32(0), (jnp.asarray(rays.wanted), *nothing)
+            _, (_, proven, d) = lax.while_loop(
+                lambda carry: any_lane(carry[1][0]) & (carry[0] <= _POLISHES), search, first
+            )
         return proven, d / problem.scale / norm(d / problem.scale)
 
     nothing = jnp.array(False), jnp.zeros_like(problem.x)

@@ -1,8 +1,9 @@
 """Finishing a method's answer: Newton steps on its active set, with the judge before each.
 
 The steps have a tiny proximal term δ at first, which a solution that is not unique needs. If that
-leaves the backward error above rounding, or δ·dx is more than rounding itself, they start again
-without one, which an ill-conditioned problem needs.
+leaves the backward error above rounding, they start again without one, which an ill-conditioned
+problem needs. A small backward error can hide the bias of δ, so x is final only if δ·dx is
+rounding too.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool
 from .._lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, all_finite, epsilon, reciprocal, select
 from .judge import Evidence, Reason, Ruling, accept
-from .newton import Newton
+from .newton import Newton, least_shift
 from .tolerances import rounding
 
 # Steps without the proximal term and with. So many are taken while the active set may still
@@ -75,12 +76,12 @@ def finish(
 
     finite = all_finite(here.y)
     wanted = problem.active & ~final & finite & may_step
-    wanted &= ~(state.biased & ~state.exact & (error <= rounding(here.x)))
     nothing = here.x, jnp.full_like(error, jnp.inf), jnp.array(False)
     x, correction, biased = when(wanted, lambda: _step(evidence, newton, state, wanted), nothing)
 
     length = jnp.max(jnp.abs(x - here.x))
-    gaining = state.exact & (length < _MULTIPLE_ROOT * state.length)
+    gaining = (state.exact | state.biased) & (length < _MULTIPLE_ROOT * state.length)
+    gaining |= (state.error > rounding(here.x)) & (error <= rounding(here.x))
     gaining |= (error < _GAIN * state.error) | (state.steps < jnp.where(state.exact, *_LEAST_STEPS))
     gaining &= state.steps < jnp.where(state.exact, *_MOST_STEPS)
     gaining &= (state.steps == 0) | (correction < _SINGULAR**2)
@@ -94,13 +95,10 @@ def finish(
     )
     retreat = ~finite & ~state.inside
     again = Finishing.at(start)._replace(
-        exact=state.exact | ~retreat,
-        inside=state.inside | retreat,
-        biased=state.biased,
-        start_error=least,
+        exact=state.exact | ~retreat, inside=state.inside | retreat, start_error=least
     )
-    over = ~stepped & ((state.exact & ~retreat) | jnp.logical_not(may_step))
-    return Outcome(ruling, final, stepped, over), select(stepped, following, again)
+    over = (state.exact & ~retreat) | (ruling.reason <= Reason.NOISE) | jnp.logical_not(may_step)
+    return Outcome(ruling, final, stepped, over & ~stepped), select(stepped, following, again)
 
 
 def null_shift(like: Array) -> float:
@@ -116,6 +114,9 @@ def _step(
     problem, eps = evidence.problem, epsilon(state.x)
     geometry, here = problem.given.geometry, problem.here
     delta = jnp.where(state.steps == 0, eps**0.6, null_shift(here.x))
+    delta = jnp.where(
+        state.biased & (evidence.error <= rounding(here.x)), least_shift(here.x), delta
+    )
     delta = jnp.where(state.exact, eps**2, delta).astype(here.x.dtype)
     jacobian, system = evidence.regularised(newton.system, delta)
     dx = jacobian.solve(system, jnp.where(wanted, -newton.phi, 0))

@@ -104,25 +104,25 @@ def _under_jit(task: Task, limit: Limit, lanes: Lanes) -> Solution:
 
 
 def _outside_jit(task: Task, limit: Limit, pieces: Pieces) -> Solution:
-    problem, tiny = task.problem, capacity.tiny_lanes(task.x0.size)
+    problem, work = task.problem, capacity.work_of(task.x0.size)
     # A log must show each step once, in order. Large problems use the cores by themselves.
     threads = limit.cpu > 1 and problem.verbose is None
     most = capacity.piece_lanes(limit) if pieces.cpu else pieces.size
     if task.wanted is not None:
-        found = pieces.run(Task.blank, None, None, None, tiny=pieces.size)
-        needed = np.asarray(pieces.run(_is_wanted, None, None, None, tiny=pieces.size))
+        found = pieces.run(Task.blank, None, None, None)
+        needed = np.asarray(pieces.run(_is_wanted, None, None, None))
     else:
         if task.kernel(pieces) is not None:
-            found = pieces.run(_by_kernel, None, None, None if pieces.cpu else most, tiny=tiny)
+            found = pieces.run(_by_kernel, None, None, None if pieces.cpu else most, work=work)
         elif type(task.solver) is ShiftedSPPA and problem.verbose is None:
-            found = pieces.run(_first_attempt, None, None, most, threads, tiny)
+            found = pieces.run(_first_attempt, None, None, most, threads, work)
         else:
-            return pieces.run(_by_driver, None, None, most, threads, tiny)
+            return pieces.run(_by_driver, None, None, most, threads, work)
         needed = ~np.asarray(found.success) & problem.recover
     if not needed.any():
         return found
     most = most if needed.sum() > most else _handed(pieces, limit)
-    return pieces.run(_by_driver, needed, found, most, threads, tiny)
+    return pieces.run(_by_driver, needed, found, most, threads, work)
 
 
 def _handed(lanes: Lanes | Pieces, limit: Limit) -> int:

@@ -27,7 +27,9 @@ _POOL_CHUNKS = 32  # enough that slots seldom stand idle, few enough for the L3 
 _HANDED_LANES = 16  # they are usually few, and the empty slots beside them cost time
 _PIECE_CHUNKS = 16  # Python's time for a piece does not show, nor padding on a short batch
 NARROWER = 4  # a compiled piece serves where one so many times as wide would be better
-_TINY_UNKNOWNS = 64
+# Outside `jit`, XLA's optimisation makes a solve four times as fast and its compilation six times
+# as slow. So it waits until a program has had this much work, which takes about two seconds.
+QUICK_WORK = 4_000_000
 _POOL_BYTES = 2**23  # the same for all that the function of `map_batch` holds
 
 # The working memory of one schedule. Schedules nest about three deep. An accelerator's gives
@@ -115,9 +117,9 @@ def piece_lanes(limit: Limit) -> int:
     return _PIECE_CHUNKS * min(limit.cpu, _CACHE_LANES)
 
 
-def tiny_lanes(unknowns: int) -> int:
-    """The lanes whose time goes to calling XLA's kernels, however good those are."""
-    return _TINY_UNKNOWNS // unknowns
+def work_of(unknowns: int) -> int:
+    """A lane's work, in the units of `QUICK_WORK`."""
+    return unknowns**2 + 40
 
 
 def mapped_lanes(cpu: bool, lane_bytes: int) -> int:

@@ -45,12 +45,12 @@ class Pieces:
         results: T | None,
         most: int | None,
         threads: bool = False,
-        tiny: int = 0,
+        work: int = 0,
     ) -> T:
         """`results`, with `fn(member)` in the `needed` lanes, or else that in all lanes.
 
         A piece has about `most` lanes at most. With None it is the whole batch, compiled for its
-        size. One of up to `tiny` lanes is not optimised.
+        size. A lane's `work` decides when the program is worth optimising.
         """
         mapped = tuple(map(bool, self._maps))
         lanes = np.arange(self.size) if needed is None else np.flatnonzero(needed)
@@ -60,7 +60,7 @@ class Pieces:
         types = tuple((x.shape[len(own) :], x.dtype) for x, own in pairs)
         program = _program(fn, self._tree, tree, tuple(static), mapped, types)
         width = len(lanes) if most is None else program.width(min(-(-len(lanes) // cores), most))
-        call = program.quick if width <= tiny else program.usual
+        call = program.compiled(work * len(lanes), sum(x.size for x in self._arrays) * (work > 0))
         if len(self.shape) <= 1 and len(lanes) == self.size == width:
             return call(self._arrays)
 
@@ -100,11 +100,16 @@ class Pieces:
 
 
 class _Program:
-    """A function of flat arrays, and the widths for which it has been compiled."""
+    """A function of flat arrays, the widths that it has been compiled for, and its work."""
 
     def __init__(self, run: Callable[[list[Array]], Any]) -> None:
-        self.usual, self.quick = jax.jit(run), quick_jit(run)
+        self._usual, self._quick, self._work = jax.jit(run), quick_jit(run), 0
         self._widths: set[int] = set()
+
+    def compiled(self, work: int, data: int) -> jax.stages.Wrapped:
+        """For a call with this work. From the next on its data count too, since F may read them."""
+        self._work += work + data
+        return self._usual if self._work - data > capacity.QUICK_WORK else self._quick
 
     def width(self, wanted: int) -> int:
         """The nearest width at hand, unless all are far narrower than the one `wanted`."""

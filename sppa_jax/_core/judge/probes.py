@@ -5,12 +5,13 @@ A probe is z = P(x ± h·s∘|x|). There Δ = F(z) − F(x), L = J(z − x) and 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._lanes import any_lane
+from ..._lanes import any_lane, when
 from ..._util.arrays import Flag, Vector, epsilon
 from ..tolerances import tolerances, worst_rounding
 from .evidence import Evidence
@@ -38,24 +39,33 @@ def patterns(count: int, like: Vector) -> np.ndarray:
 
 
 def probe(evidence: Evidence, wanted: Flag) -> Probed:
+    no = jnp.array(False)
+    wanted &= evidence.error < jnp.inf
+    nothing = Probed(no, no, jnp.zeros_like(evidence.terms), no)
+    return when(wanted, lambda: _probe(evidence, wanted), nothing)
+
+
+def _probe(evidence: Evidence, wanted: Flag) -> Probed:
     problem, x, error = evidence.problem, evidence.problem.here.x, evidence.error
-    given, rho, signs = problem.given, worst_rounding(x), jnp.asarray(patterns(_PATTERNS, x))
-    wanted &= error < jnp.inf
+    given, rho, signs = problem.given, worst_rounding(x), patterns(_PATTERNS, x)
+    signs = np.tile(np.stack([signs, -signs], axis=1).reshape(-1, len(x)), (2, 1))
+    factors = np.repeat(np.array([_FAR, _NEAR], x.dtype), 2 * _PATTERNS)[:, None]
+    h = jnp.where(wanted, jnp.minimum(factors * (error + epsilon(x)), tolerances(x).promise), 0)
+    points = jax.vmap(given.geometry.project)(x[None] + h * signs * jnp.abs(x)[None])
 
-    def sample(k: Array, found: Array) -> Array:
-        factor = jnp.where(k < 2 * _PATTERNS, _FAR, _NEAR).astype(x.dtype)
-        h = jnp.minimum(factor * (error + epsilon(x)), tolerances(x).promise)
-        h = jnp.where(wanted, jnp.where(k % 2 == 0, h, -h), 0)
-        z = given.geometry.project(x + h * signs[k // 2 % _PATTERNS] * jnp.abs(x))
-        pair = jnp.stack([given.F(z) - problem.here.y, problem.jacobian.mv(z - x)])
-        return lax.dynamic_update_index_in_dim(found, pair / problem.scale[None], k, 0)
+    # F runs in a loop, since it need not allow `vmap`. Only a residual above rounding needs the
+    # near probes, which measure the noise.
+    count = 2 * _PATTERNS * (1 + any_lane(wanted & (error > rho)).astype(jnp.int32))
 
-    # The near probes measure the noise, which only a residual above rounding needs.
-    rounds = any_lane(wanted).astype(jnp.int32) + any_lane(wanted & (error > rho)).astype(jnp.int32)
-    found = lax.fori_loop(
-        0, 2 * _PATTERNS * rounds, sample, jnp.zeros((4 * _PATTERNS, 2, len(x)), x.dtype)
-    )
-    change, tangent = found[:, 0], found[:, 1]
+    def sample(k: Array, values: Array) -> Array:
+        y = given.F(
+            lax.dynamic_index_in_dim(points, k, keepdims=False, allow_negative_indices=False)
+        )
+        return lax.dynamic_update_index_in_dim(values, y, k, 0, allow_negative_indices=False)
+
+    values = lax.fori_loop(jnp.int32(0), count, sample, points)
+    change = (values - problem.here.y[None]) / problem.scale[None]
+    tangent = jax.vmap(problem.jacobian.mv)(points - x[None]) / problem.scale[None]
     far, near = (change - tangent).reshape(2, _PATTERNS, 2, len(x))
     change, tangent = change[: 2 * _PATTERNS], tangent[: 2 * _PATTERNS]
 
@@ -76,7 +86,7 @@ def probe(evidence: Evidence, wanted: Flag) -> Probed:
 
     noise = jnp.max(_defined(jnp.fmin(jnp.abs(far[:, 0]), jnp.abs(far[:, 1]))), 0)
     curved = jnp.any(~(bent <= slope / 8) & ~evidence.held)
-    return Probed(wanted & jnp.all(a), wanted & jnp.all(a | b), noise, curved)
+    return Probed(jnp.all(a), jnp.all(a | b), noise, curved)
 
 
 def _defined(v: Array) -> Array:

@@ -21,7 +21,7 @@ NEARLY_SINGULAR = 0.1
 _UNSETTLED = 4  # a model's backward error of so many roundings shows a doubt about its active set
 _SAMPLES = 3  # of rounding
 
-_Refinement = tuple[Array, Array, Array, Array]
+_Refinement = tuple[Array, Array, Array]
 
 
 class Sensitivity(NamedTuple):
@@ -56,17 +56,17 @@ def sensitivity(
     units = jnp.where(evidence.units > 0, evidence.units, problem.data.size)
 
     def refine(carry: _Refinement) -> _Refinement:
-        turn, old, rhs, share = carry
-        dx = solve(jnp.where(wanted, rhs, 0))
+        turn, old, share = carry
+        dx = solve(jnp.where(wanted, lax.cond(turn == 0, lambda v: v, product, old), 0))
         lost, whole = (jnp.max(jnp.abs(v) / units) for v in (old[-1] - dx[-1], old[-1]))
         share = jnp.where(turn == 1, ratio(lost, whole), share)
-        return turn + 1, jnp.where((turn < 2) | ~(share < 0.5), dx, old), product(dx), share
+        return turn + 1, jnp.where((turn < 2) | ~(share < 0.5), dx, old), share
 
     def refining(carry: _Refinement) -> Array:
-        return carry[0] < jnp.where(any_lane(~(carry[3] < 0.5)), 3, 2)
+        return carry[0] < jnp.where(any_lane(~(carry[2] < 0.5)), 3, 2)
 
-    first = jnp.int32(0), rhs, rhs, jnp.zeros((), terms.dtype)
-    _, dx, _, share = lax.while_loop(refining, refine, first)
+    first = jnp.int32(0), rhs, jnp.zeros((), terms.dtype)
+    _, dx, share = lax.while_loop(refining, refine, first)
     unique = share < 0.5
     dx = jnp.max(jnp.abs(dx[:-1]), axis=0)
     x_error = evidence.relative(dx, eps**0.5) + eps
