@@ -284,6 +284,7 @@ class Judged(NamedTuple):
 
     status: np.ndarray
     steps: np.ndarray
+    unique: np.ndarray
     right: np.ndarray
     untrue: np.ndarray  # SOLVED without a solution, or a certificate with one
     inaccurate: np.ndarray
@@ -301,7 +302,7 @@ def judge(kind, precision, count, seed=0):
     x, slope, found = jax.device_get(runner(kind.solve)(data))
     solved, never = found.success, np.zeros(count, bool)
     if truth.x is None:
-        return Judged(found.status, found.steps, ~solved, solved, never, never, never)
+        return Judged(found.status, found.steps, found.unique, ~solved, solved, never, never, never)
 
     def off(got, expected):
         return np.abs(got - expected).max(1) / np.abs(expected).max(1)
@@ -315,7 +316,7 @@ def judge(kind, precision, count, seed=0):
     wrong = never if truth.slope is None else vouched & (off(slope, truth.slope) > slope_promise)
     denied = np.isin(found.status, [sj.Status.INFEASIBLE, sj.Status.UNBOUNDED])
     right = solved & ~(inaccurate | silent | wrong)
-    return Judged(found.status, found.steps, right, denied, inaccurate, silent, wrong)
+    return Judged(found.status, found.steps, found.unique, right, denied, inaccurate, silent, wrong)
 
 
 def outcomes(count, seed=0):

@@ -13,6 +13,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import deceptive_families
 import jax
 import numpy as np
 import robustness
@@ -22,7 +23,7 @@ from timing import heading, row
 
 import sppa_jax as sj
 
-PARTS = ["families", "scaled", "files"]
+PARTS = ["families", "scaled", "deceptive", "files"]
 
 
 def of_families(count):
@@ -33,6 +34,12 @@ def of_families(count):
 def of_scaled_families(count):
     for name, precision, found in scaled_families.outcomes(count):
         yield f"{name}, {precision}", robustness.Outcome(*found[:4])._asdict()
+
+
+def of_deceptive_families(count):
+    for name, precision, found in deceptive_families.outcomes(count):
+        outcome = robustness.Outcome(found.status, found.steps, found.right, found.false)
+        yield f"{name}, {precision}", outcome._asdict()
 
 
 def of_files():
@@ -56,6 +63,7 @@ def record(path, count, parts):
     sources = {
         "families": of_families(count),
         "scaled": of_scaled_families(count),
+        "deceptive": of_deceptive_families(count),
         "files": of_files(),
     }
     heading("Problems", "Right", "False", "Mean steps")

@@ -5,8 +5,11 @@ Run `python benchmarks/robustness.py`. Every solver runs with its defaults.
 
 import argparse
 import functools
+import os
 from typing import NamedTuple
+from unittest import mock
 
+import deceptive_families
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,13 +78,15 @@ def main():
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--solvers", nargs="+", default=[*OURS, *PEERS])
-    parser.add_argument("--only", choices=["plain", "scaled"])
+    parser.add_argument("--only", choices=["plain", "scaled", "deceptive"])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    if options.only != "scaled":
+    if options.only in (None, "plain"):
         plain(options)
-    if options.only != "plain":
+    if options.only in (None, "scaled"):
         scaled(options.count, options.seed)
+    if options.only in (None, "deceptive"):
+        deceptive(options.count, options.seed)
 
 
 def plain(options):
@@ -103,6 +108,18 @@ def scaled(count, seed):
         worst = found.error[found.status == sj.Status.SOLVED].max(initial=0)
         steps = f"{found.steps.mean():.1f}"
         row(name, precision, found.right.sum(), found.false.sum(), f"{worst:.0e}", steps)
+        jax.clear_caches()
+
+
+def deceptive(count, seed):
+    """The ways in which the default solvers break their contract, with kernels and without."""
+    faults = "untrue", "inaccurate", "silent", "wrong_slope"
+    heading("Family", "Precision", "Kernels", "Right", *faults)
+    for kernels in ("1", "0"):
+        with mock.patch.dict(os.environ, SPPA_JAX_KERNELS=kernels):
+            for name, precision, found in deceptive_families.outcomes(count, seed):
+                counts = (getattr(found, field).sum() for field in ("right", *faults))
+                row(name, precision, "on" if kernels == "1" else "off", *counts)
         jax.clear_caches()
 
 

@@ -66,13 +66,14 @@ def finish(
     problem, here, error = evidence.problem, evidence.problem.here, evidence.error
     # A step along a null space makes every term huge, and so every backward error small.
     ran_off = jnp.max(jnp.abs(here.x)) > _RAN_OFF * jnp.max(jnp.abs(state.start))
-    # Before any step, only what no step could improve on is left alone.
-    early = ((state.steps == 0) & (error > 2 * epsilon(error)) | state.biased) & may_step
     wanted = problem.active & ~(state.exact & ran_off & (residual > answered))
     # A residual that steps still cut is not down to noise, however much F bends.
     settled = (error <= rounding(here.x)) | (residual > _GAIN * state.residual)
-    ruling = accept(evidence, newton, wanted & (settled | (problem.given.standard is not None)))
-    final = (ruling.reason <= Reason.NOISE) & settled & ~early
+    # Before any step, only what no step could improve on is left alone.
+    early = (state.steps == 0) & ~state.exact & (error > 2 * epsilon(error))
+    ripe = settled & ~((early | state.biased) & may_step)
+    ruling = accept(evidence, newton, wanted & (ripe | (problem.given.standard is not None)))
+    final = (ruling.reason <= Reason.NOISE) & ripe
 
     finite = all_finite(here.y)
     wanted = problem.active & ~final & finite & may_step
@@ -95,9 +96,12 @@ def finish(
     )
     retreat = ~finite & ~state.inside
     again = Finishing.at(start)._replace(
-        exact=state.exact | ~retreat, inside=state.inside | retreat, start_error=least
+        exact=state.exact | ~retreat,
+        inside=state.inside | retreat,
+        residual=jnp.where(settled, 0, jnp.full_like(error, jnp.inf)),
+        start_error=least,
     )
-    over = (state.exact & ~retreat) | (ruling.reason <= Reason.NOISE) | jnp.logical_not(may_step)
+    over = (state.exact & ~retreat) | jnp.logical_not(may_step)
     return Outcome(ruling, final, stepped, over & ~stepped), select(stepped, following, again)
 
 

@@ -21,6 +21,7 @@ from .._kernels import Kernels, is_emulated, kernels_for
 # A CPU: a quarter of a core's L2 cache for the largest array, since a step holds about four.
 _CACHE_BYTES = 2**17
 _CACHE_LANES = 200  # with more, tiny problems gain nothing and wait longer for each other
+_REGISTER = 8  # the kernels take so many problems side by side, and a spare one costs as much
 _LIBRARY_SUM = 4096  # XLA hands a sum over so many entries to a library that is slow on short rows
 _UNSPLIT_WORK = 200_000  # jaxlib splits a LAPACK batch of more operations over its threads
 _POOL_CHUNKS = 32  # enough that slots seldom stand idle, few enough for the L3 cache
@@ -81,7 +82,8 @@ def kernels_at(site: Site) -> Kernels:
 def cached_lanes(lane_bytes: int, summed: int = 1) -> int:
     """The lanes that fit a CPU's cache, given a lane's largest array and its longest vector."""
     lanes = min(_CACHE_BYTES // max(lane_bytes, 1), (_LIBRARY_SUM - 1) // (2 * summed))
-    return min(max(lanes, 1), _CACHE_LANES)
+    lanes = min(max(lanes, 1), _CACHE_LANES)
+    return lanes - lanes % _REGISTER if lanes > _REGISTER else lanes
 
 
 def lapack_lanes(n: int, cholesky: bool = False, cost: int = 1) -> int:

@@ -12,6 +12,7 @@ from tools import close, project
 import sppa_jax as sj
 from sppa_jax import conic
 from sppa_jax._front.optimise import Stationary
+from sppa_jax._results.solution import exportable
 
 pytestmark = pytest.mark.newest
 
@@ -37,6 +38,17 @@ def test_every_result_is_serialised():
     back = reloaded(lambda results: results, results).call(results)
     assert jax.tree.structure(back) == jax.tree.structure(results)
     jax.tree.map(np.testing.assert_array_equal, back, results)
+
+
+def test_a_result_that_was_exported_with_fewer_fields(monkeypatch):
+    """Up to 3f71ab3 a result ended before `unique`."""
+    registered = {}
+    monkeypatch.setattr(
+        export, "register_pytree_node_serialization", lambda _, **parts: registered.update(parts)
+    )
+    exportable(sj.Solution)
+    old = registered["from_children"](None, range(12))
+    assert (old.x_error, old.furthest_rows, old.unique) == (9, 11, None)
 
 
 @pytest.mark.slow

@@ -1,6 +1,8 @@
 """What a first call has to compile, and when the kernels take part."""
 
+import contextlib
 import os
+import re
 import subprocess
 import sys
 
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from tools import QB, XB, close, lowered
+from tools import JB, QB, XB, close, lowered
 
 import sppa_jax as sj
 from sppa_jax._cli import main
@@ -30,12 +32,28 @@ def batch(M, q, **options):
     return sj.solve_batch(sj.Affine(M, q, psd=True), sj.Cone([32]), **options)
 
 
+def readme(q, **options):
+    return sj.solve(lambda x: x + 0.1 * jnp.sinh(x) + q, L3, **options)
+
+
+def program(c, **options):
+    return sj.conic.solve(jnp.eye(3), c, -jnp.eye(3), jnp.zeros(3), soc=[3], **options)
+
+
+def slope(solve, **options):
+    return jax.grad(lambda q: solve(q, **options).x.sum())
+
+
 @with_kernels
 @pytest.mark.parametrize(
     ("program", "shapes", "budget"),
     [
-        (lambda q: sj.solve(lambda x: x + 0.1 * x**3 + q, L3), [(3,)], 8200),
-        (batch, [(64, 32, 32), (64, 32)], 7800),
+        (readme, [(3,)], 1),
+        (lambda q: readme(q, recover=False), [(3,)], 1),
+        (slope(readme), [(3,)], 1),
+        (slope(program), [(3,)], 1),
+        (slope(program, recover=False), [(3,)], 1),
+        (batch, [(64, 32, 32), (64, 32)], 1),
         (lambda *data: batch(*data, tol=1e-8).x, [(64, 32, 32), (64, 32)], 4100),
     ],
 )
@@ -43,14 +61,30 @@ def test_the_lowered_program_stays_within_its_budget(program, shapes, budget):
     assert lowered(program, *(floats(*shape) for shape in shapes)).count("\n") <= budget
 
 
+def test_the_program_holds_F_six_times():
+    assert lowered(readme, floats(3)).count("chlo.sinh") == 6
+
+
+@contextlib.contextmanager
+def compiling(caplog):
+    """Gives a function that lists the stages compiled since it was last called."""
+
+    def stages():
+        names = re.findall(r"Compiling jit\((_by_kernel|_first_attempt|_by_driver)\)", caplog.text)
+        caplog.clear()
+        return names
+
+    with jax.log_compiles():
+        yield stages
+
+
 def test_a_changed_float_compiles_nothing(caplog):
     def solve(slope):
         return sj.solve(lambda x: slope * x + QB, L3).x
 
-    with jax.log_compiles():
+    with compiling(caplog) as stages:
         solve(3.0)
-        assert "_solve" in caplog.text
-        caplog.clear()
+        assert stages() == ["_first_attempt"]
         for slope in (1.0, 0.5):
             close(solve(slope), XB / slope, 1e-12)
         assert "Compiling" not in caplog.text
@@ -58,16 +92,66 @@ def test_a_changed_float_compiles_nothing(caplog):
 
 @with_kernels
 def test_the_driver_is_compiled_only_for_what_the_kernel_leaves(caplog):
+    def solve(M, q):  # no other test has this budget, so none has compiled these programs
+        return sj.solve_batch(sj.Affine(M, q), L3, max_steps=77)
+
     M, q = np.stack([np.eye(3)] * 19), np.stack([QB] * 19)
-    with jax.log_compiles():
-        # No other test has this budget, so none has compiled this program.
-        close(sj.solve(sj.Affine(M[0], q[0]), L3, max_steps=77).x, XB, 1e-12)
-        assert "by_kernel" in caplog.text and "(_solve)" not in caplog.text
-    M[[1, 18]] = 0
-    with pytest.warns(sj.SolveWarning, match="17 SOLVED, 2 INFEASIBLE"):
-        found = sj.solve_batch(sj.Affine(M, q), L3)
+    with compiling(caplog) as stages:
+        close(jax.grad(lambda q: solve(M, q).x[:, 0].sum())(q), np.stack([JB[0]] * 19), 1e-12)
+        assert stages() == ["_by_kernel"]
+        M[[1, 18]] = 0
+        with pytest.warns(sj.SolveWarning, match="17 SOLVED, 2 INFEASIBLE"):
+            found = solve(M, q)
+        assert stages() == ["_by_driver"]
     close(found[found.success].x, np.stack([XB] * 17), 1e-12)
     assert np.flatnonzero(found.certificate.any(1)).tolist() == [1, 18]
+
+
+def saturating(x, level):
+    """Newton's method runs off from a start on the plateau, and a restart solves it."""
+    return jnp.tanh(x) - level
+
+
+def test_outside_jit_one_program_serves_every_batch(caplog):
+    def solve(level, start):
+        return sj.solve(saturating, sj.Cone(free=1), start[None], args=(level,), max_steps=78)
+
+    levels = np.linspace(-0.5, 0.5, 600)
+    with compiling(caplog) as stages:
+        for count in (600, 37, 599):
+            found = jax.vmap(solve)(levels[:count], np.zeros(count))
+            close(found.x[:, 0], np.arctanh(levels[:count]), 1e-14)
+        assert stages() == ["_first_attempt"]
+
+        starts = np.where(np.arange(20) == 7, 400.0, 0)
+        table = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(levels[:3], starts)
+        assert stages() == ["_by_driver"] and table.success.all()
+    close(table.x[..., 0], np.arctanh(levels[:3, None]).repeat(20, 1), 1e-14)
+    assert np.all(table.steps[:, 7] > table.steps[:, 0] + 5)
+
+
+def test_without_recovery_a_failure_names_the_option():
+    def solve(start):
+        return sj.solve(saturating, sj.Cone(free=1), start, args=(0.5,), recover=False)
+
+    found = jax.jit(jax.vmap(solve))(np.array([[0.0], [400.0]]))
+    assert found.status.tolist() == [sj.Status.SOLVED, sj.Status.NOT_RECOVERED]
+    assert np.isfinite(found.x).all() and "recover=False" in found.explain()
+    with pytest.raises(TypeError, match="recover"):
+        sj.solve(sj.Affine(np.eye(3), QB), L3, recover="no")
+
+
+@with_kernels
+def test_without_recovery_a_kernels_failure_is_a_value():
+    M, q = np.stack([np.eye(3), np.zeros((3, 3)), np.eye(3)]), np.stack([QB, QB, np.nan * QB])
+    found = jax.jit(lambda M, q: sj.solve_batch(sj.Affine(M, q), L3, recover=False))(M, q)
+    assert [sj.Status(code).name for code in found.status.tolist()] == [
+        "SOLVED",
+        "NOT_RECOVERED",
+        "NONFINITE",
+    ]
+    assert np.isfinite(found.x).all() and np.isinf(found.x_error[1:]).all()
+    close(found.y[:2], np.einsum("bij,bj->bi", M, found.x)[:2] + QB, 1e-14)
 
 
 @with_kernels

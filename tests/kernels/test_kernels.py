@@ -2,6 +2,7 @@
 
 import functools
 
+import deceptive_families as deceptive
 import families
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ from sppa_jax._kernels.cpu import calls
 from sppa_jax.conic._inputs import Program
 from sppa_jax.conic._ordering import elimination_order
 from sppa_jax.conic._saddle import SparseSaddle
-from sppa_jax.conic._solve import run
+from sppa_jax.conic._solve import _conditions, run
 
 pytestmark = pytest.mark.usefixtures("cpu_kernels")
 
@@ -137,6 +138,47 @@ def test_extreme_and_broken_members_are_left_alone_and_touch_no_other(psd, dtype
         kept = each.success[odd]
         close((each.x[odd] / growth[:, None])[kept], x[odd][kept], TOL[dtype])
     assert found.success[odd].any()
+
+
+@precisions
+@pytest.mark.parametrize(
+    ("draw", "cone"),
+    [
+        (deceptive.draw_laplacian, sj.Cone(nonneg=8)),
+        (deceptive.draw_faint_leak, sj.Cone(nonneg=8)),
+        (deceptive.draw_ridge, sj.Cone(nonneg=8)),
+        (deceptive.draw_huge_multiplier, sj.Cone([3, 3], nonneg=2)),
+        (deceptive.draw_asymptote, sj.Cone([3])),
+    ],
+)
+def test_deceptive_problems_are_judged_alike(draw, cone, dtype):
+    truth = draw(np.random.default_rng(1), 500, dtype == "f4")
+    found = accepted_only_if_judged(cone, *(part.astype(dtype) for part in truth.data))
+    assert found.success.any() == (truth.x is not None)
+    if truth.x is not None:
+        error = np.abs(found.x - truth.x).max(1) / np.abs(truth.x).max(1)
+        attainable = np.maximum(2 * np.finfo(dtype).eps * truth.condition, TOL[dtype])
+        assert np.all((error <= attainable) | ~found.success | ~found.unique)
+
+
+@precisions
+def test_badly_scaled_programs_are_accepted_only_if_judged(dtype):
+    @jit
+    @vmap
+    def both(c, A, b):
+        program, cone = Program(None, c, A, b), sj.Cone(free=4, nonneg=5)
+        found = run(program, cone, None, True, {"recover": False})
+        F = _conditions(program, cone, None, "auto")
+        return found.success, ruling(F, cone, jnp.concatenate([found.x, found.z]))[0]
+
+    rng = np.random.default_rng(0)
+    for draw in (deceptive.draw_flat_objective, deceptive.draw_wedge):
+        c, A, b = draw(rng, 500, dtype == "f4").data
+        rows, columns = (2.0 ** rng.integers(-12, 12, (500, size)) for size in (5, 4))
+        scaled_data = c * columns, rows[:, :, None] * A * columns[:, None], rows * b
+        for data in ((c, A, b), scaled_data):
+            success, reason = map(np.asarray, both(*(part.astype(dtype) for part in data)))
+            assert success.mean() > 0.05 and np.all(reason[success] == Reason.ROUNDING)
 
 
 PROGRAM_CONE = sj.Cone(programs.CONES["soc"], free=programs.N + 3, nonneg=6)

@@ -3,9 +3,9 @@
 A probe is z = P(x ± h·s∘|x|). There Δ = F(z) − F(x), L = J(z − x) and N = Δ − L.
 """
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -51,21 +51,19 @@ def _probe(evidence: Evidence, wanted: Flag) -> Probed:
     signs = np.tile(np.stack([signs, -signs], axis=1).reshape(-1, len(x)), (2, 1))
     factors = np.repeat(np.array([_FAR, _NEAR], x.dtype), 2 * _PATTERNS)[:, None]
     h = jnp.where(wanted, jnp.minimum(factors * (error + epsilon(x)), tolerances(x).promise), 0)
-    points = jax.vmap(given.geometry.project)(x[None] + h * signs * jnp.abs(x)[None])
+    points = x[None] + h * signs * jnp.abs(x)[None]
 
     # F runs in a loop, since it need not allow `vmap`. Only a residual above rounding needs the
     # near probes, which measure the noise.
-    count = 2 * _PATTERNS * (1 + any_lane(wanted & (error > rho)).astype(jnp.int32))
+    count = 2 * _PATTERNS * (1 + any_lane(wanted & (error > rho)).astype(jnp.uint32))
 
-    def sample(k: Array, values: Array) -> Array:
-        y = given.F(
-            lax.dynamic_index_in_dim(points, k, keepdims=False, allow_negative_indices=False)
-        )
-        return lax.dynamic_update_index_in_dim(values, y, k, 0, allow_negative_indices=False)
+    def sample(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        z = given.geometry.project(lax.dynamic_index_in_dim(points, k, keepdims=False))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return put(pair[0], given.F(z) - problem.here.y), put(pair[1], problem.jacobian.mv(z - x))
 
-    values = lax.fori_loop(jnp.int32(0), count, sample, points)
-    change = (values - problem.here.y[None]) / problem.scale[None]
-    tangent = jax.vmap(problem.jacobian.mv)(points - x[None]) / problem.scale[None]
+    found = lax.fori_loop(jnp.uint32(0), count, sample, (jnp.zeros_like(points),) * 2)
+    change, tangent = (part / problem.scale[None] for part in found)
     far, near = (change - tangent).reshape(2, _PATTERNS, 2, len(x))
     change, tangent = change[: 2 * _PATTERNS], tangent[: 2 * _PATTERNS]
 
