@@ -45,7 +45,7 @@ class _Measure(NamedTuple):
     violation: Scalar  # its largest entry, in absolute terms
     margin: Scalar  # by which ⟨d, F⟩ is negative
     gross: Scalar  # the terms that the margin is summed from
-    definite: Bool[Array, ""]  # whether dᵀMd is more than a rounding of M could make it
+    definite: Bool[Array, ""]  # whether dᵀMd exceeds the mean effect of rounding M
 
 
 def certify(problem: ScaledProblem, rays: Rays) -> tuple[Bool[Array, ""], Vector]:
@@ -104,7 +104,7 @@ def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Array, Array, 
         # of the error can fake a proof.
         faint = 10 * jnp.sqrt(error + eps) * blocks.spread(blocks.norm1(d))
         least = jnp.where(raw, remnant, jnp.where(geometry.curved, faint, 0))
-        definite = jnp.sum(d * slope) > 0.75 * eps * jnp.sum(jnp.abs(d) * terms)
+        definite = jnp.sum(d * slope) > eps / 4 * jnp.sum(jnp.abs(d) * terms)
         found = _Measure(d, error, violation, margin, gross, definite)
         return jnp.where(jnp.abs(d) < least, 0, d), found
 

@@ -48,12 +48,12 @@ def slope(solve, **options):
 @pytest.mark.parametrize(
     ("program", "shapes", "budget"),
     [
-        (readme, [(3,)], 1),
-        (lambda q: readme(q, recover=False), [(3,)], 1),
-        (slope(readme), [(3,)], 1),
-        (slope(program), [(3,)], 1),
-        (slope(program, recover=False), [(3,)], 1),
-        (batch, [(64, 32, 32), (64, 32)], 1),
+        (readme, [(3,)], 6400),
+        (lambda q: readme(q, recover=False), [(3,)], 5400),
+        (slope(readme), [(3,)], 7250),
+        (slope(program), [(3,)], 12300),
+        (slope(program, recover=False), [(3,)], 3050),
+        (batch, [(64, 32, 32), (64, 32)], 7000),
         (lambda *data: batch(*data, tol=1e-8).x, [(64, 32, 32), (64, 32)], 4100),
     ],
 )

@@ -66,10 +66,10 @@ class Cones(eqx.Module):
         fit = normal / relative * epsilon(x) ** 2 / relative
         multiplier = blocks.sum(fit * y) / blocks.sum(fit * normal)
         touching = (at.low <= _ON_BOUNDARY * epsilon(x) * at.high) & (multiplier > 0)
-        off_normal = jnp.abs(y - blocks.spread(jnp.where(touching, multiplier, 0)) * normal)
-        return jnp.where(
-            blocks.spread(at.high > 0), ratio(off_normal, sizes), self.outside(y, sizes)
-        )
+        multiplier = blocks.spread(jnp.where(touching, multiplier, 0))
+        # A rounding of the block turns its normal by as much, so λ is a term of every row.
+        off_normal = ratio(jnp.abs(y - multiplier * normal), jnp.maximum(sizes, multiplier))
+        return jnp.where(blocks.spread(at.high > 0), off_normal, self.outside(y, sizes))
 
     def outside(self, y: Vector, sizes: Vector) -> Vector:
         """The backward error at the apex, where y is in the cone. All rows may move together."""
