@@ -19,6 +19,7 @@ LEAST_RIGHT = {
     "A faint leak": 0.5,
     "A thin wedge": 0.4,
     "A far target": 0.3,
+    "A flat objective": 0.8,  # a gap of 1e-14 cannot tell the flattest from a facet
 }
 
 

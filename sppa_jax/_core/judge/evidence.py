@@ -41,7 +41,7 @@ class Evidence:
         If `strongly_active`, a multiplier within rounding of 0 holds no variable.
         """
         problem, blocks = self.problem, self.problem.blocks
-        weight = cone_weights(blocks, self.terms)
+        weight = cone_weights(blocks, self.terms, problem.y)
         noise = rounding(self.terms) * blocks.sum(self.terms) + jnp.finfo(weight.dtype).tiny ** 0.5
         shift = blocks.spread(noise * strongly_active) * problem.geometry.inward(problem.x)
         y = blocks.spread(weight) * problem.y
@@ -90,13 +90,14 @@ class Evidence:
         return when(jnp.any(bare & (terms < _FLOOR * cap)), spread, terms)
 
 
-def cone_weights(blocks: Blocks, terms: Vector) -> PerBlock:
+def cone_weights(blocks: Blocks, terms: Vector, y: Vector) -> PerBlock:
     """A weight on each block of F that puts x midway between its stiffest and its softest row.
 
     Otherwise the soft rows of a cone would be lost in x − y, which tells whether x is on its edge.
     """
     if blocks.widest == 1:
         return jnp.ones_like(terms)
+    terms = jnp.maximum(terms, blocks.spread(blocks.head(y)))  # the multiplier is a term of all
     spread = blocks.mean(terms) * blocks.mean(reciprocal(terms))
     return jnp.sqrt(jnp.clip(jnp.nan_to_num(spread), 1, 1 / epsilon(terms)))
 

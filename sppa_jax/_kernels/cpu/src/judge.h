@@ -297,7 +297,12 @@ class Judge {
         stiffness = own > 0 ? min(own, stiffness) : stiffness;
       }
       // This weight puts x midway between the stiffest and the softest row of its cone.
-      const V spread = norm1<V>(terms_, b) * norm1<V>(inverse_terms_, b) / T(b.size * b.size);
+      V stiff{}, soft{};
+      for (int i = b.head; i < b.end(); i++) {
+        const V terms = max(terms_[i], p_.y[b.head]);
+        stiff += terms, soft += reciprocal(terms);
+      }
+      const V spread = stiff * soft / T(b.size * b.size);
       const V weight = sqrt(min(max(spread, V{} + 1), splat<V>(1 / kEps<V>)));
       shifts_[b.index] = delta * stiffness;
       const V head = p_.y[b.head], noise = T(s_.rounding) * norm1<V>(terms_, b) + std::sqrt(kTiny);
