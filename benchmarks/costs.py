@@ -6,7 +6,6 @@ Run `python benchmarks/costs.py`. Each figure stands beside its yardstick from t
 import argparse
 
 import families
-import fischer_burmeister
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,43 +97,11 @@ def compilation():
         timing = measure(call, *data, budget=0, least=2)
         return timing.first - timing.seconds
 
-    def newton(*data):
-        start = fischer_burmeister.axis(32, 32)
-        return fischer_burmeister.solve(affine, data, start, 32, "newton", 1e-9, 50)[0]
-
-    def affine(x, data):
-        return data[0] @ x + data[1]
-
-    def readme(q):
-        return sj.solve(lambda x: x + 0.1 * x**3 + q, sj.Cone([3]))
-
-    def batch(B, q, **options):
-        return sj.solve_batch(sj.Affine(B @ B.mT, q, psd=True), sj.Cone([32]), **options)
-
-    def programs(c, A):
-        def one(data):
-            return sj.conic.solve(None, *data, b, zero=2, nonneg=5, soc=[4, 4]).x
-
-        b = sj.Cone([4, 4], free=2, nonneg=5).identity()
-        return sj.map_batch(one, (c, A)).sum()
-
     def mixed(times):
         cone = sj.Cone([2, 3, 5, 4] * times)
         return seconds(jax.jit(lambda q: sj.solve(lambda x: x + q, cone, tol=1e-8).x), (cone.size,))
 
-    seconds(readme, (3,))  # the first one also pays for JAX's own start
-    matrices = (256, 32, 32), (256, 32)
-    theirs = seconds(jax.jit(jax.vmap(newton)), *matrices)
-    for name, call, *shapes in [
-        ("the README's solve", readme, (3,)),
-        ("the same under jit", jax.jit(readme), (3,)),
-        ("a batch at n = 32", batch, *matrices),
-        ("the same under jit", jax.jit(batch), *matrices),
-        ("the same, x to a tol", jax.jit(lambda *data: batch(*data, tol=1e-8).x), *matrices),
-        ("cone programs with gradients", jax.jit(jax.grad(programs)), (256, 10), (256, 15, 10)),
-    ]:
-        ours = seconds(call, *shapes)
-        row(f"First call: {name}", f"{ours:.1f} s", f"{ours / theirs:.1f}× optimistix's batch")
+    mixed(2)  # the first one also pays for JAX's own start
     few, many = mixed(1), mixed(100)
     row("First call: 400 mixed cones", f"{many:.1f} s", f"{many / few:.2f}× that of 4")
 

@@ -5,6 +5,7 @@ Under `taskset -c 0` every solver has one core.
 """
 
 import argparse
+import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -65,18 +66,19 @@ def workloads(scale):
     yield from (work._replace(kind="nonlinear", F=softened) for work in plain)
 
 
-def ours(work):
-    cone, options = sj.Cone([work.width] * (work.n // work.width)), {"tol": TOL}
-    first, every = jax.devices()[:1], jax.devices()
+def problem(work, M, q):
+    cone = sj.Cone([work.width] * (work.n // work.width))
+    if work.kind == "nonlinear":
+        return {"F": lambda x, M, q: work.F(jnp, x, M, q), "cone": cone, "args": (M, q)}
+    return {"F": sj.Affine(M, q, psd=work.symmetric), "cone": cone}
 
-    def problem(M, q):
-        if work.kind == "nonlinear":
-            return {"F": lambda x, M, q: work.F(jnp, x, M, q), "args": (M, q)}
-        return {"F": sj.Affine(M, q, psd=work.symmetric)}
+
+def ours(work):
+    first, every = jax.devices()[:1], jax.devices()
 
     def on(devices):
         def batch(M, q):
-            return sj.solve_batch(cone=cone, **problem(M, q), **options, devices=devices).x
+            return sj.solve_batch(**problem(work, M, q), tol=TOL, devices=devices).x
 
         return jax.jit(value_and_gradient(batch) if work.gradient else batch)
 
@@ -84,20 +86,21 @@ def ours(work):
     if len(every) > 1:
         yield f"{AS_WRITTEN}, {len(every)} devices", work.count, on(every)
     if work.kind == "symmetric":
-        mapped = jax.vmap(lambda M, q: sj.solve(cone=cone, **problem(M, q), **options).x)
+        mapped = jax.vmap(lambda M, q: sj.solve(**problem(work, M, q), tol=TOL).x)
         yield "jit, vmap(solve)", work.count, jax.jit(mapped)
 
 
 def entrants(work, peers, more):
     yield OURS, ours(work)
     yield from ((name, PEERS[name](work)) for name in peers)
-    if work.kind == "symmetric":
-        cone, first = sj.Cone([work.width] * (work.n // work.width)), jax.devices()[:1]
+    if work.kind in ("symmetric", "nonlinear"):
+        first = jax.devices()[:1]
 
-        def default(M, q):
-            return sj.solve_batch(sj.Affine(M, q, psd=True), cone, devices=first)
+        def default(M, q, **options):
+            return sj.solve_batch(**problem(work, M, q), devices=first, **options)
 
         yield DEFAULT, [(AS_WRITTEN, work.count, jax.jit(default)), ("no jit", work.count, default)]
+        yield OURS, [("no jit", work.count, functools.partial(default, tol=TOL))]
     if more:
         setup, count, solve = next(ours(work))
         yield "ours without kernels", [(setup, count, without_kernels(solve))]

@@ -186,17 +186,17 @@ def _advance(
     busy: Flag,
 ) -> _Run:
     """Examine the iterate, and take a step unless that ends or pauses the run."""
-    state, (verdict, work) = run.state, solver.examine(seen, run.state)
+    state, (examined, work) = run.state, solver.examine(seen, run.state)
     status = jnp.where(run.steps >= max_steps, Status.MAX_STEPS, RUNNING)
     status, eligible = (
-        jnp.where(verdict.failure != RUNNING, verdict.failure, status),
-        verdict.eligible,
+        jnp.where(examined.failure != RUNNING, examined.failure, status),
+        examined.eligible,
     )
     if isinstance(seen, ScaledProblem):
         run = dataclasses.replace(run, scaling=seen.scaling)
         eligible = problem.target_mu is None or _is_central(seen, problem.target_mu)
-        if verdict.rays is not None and problem.recover:
-            proven, certificate = certify(seen, verdict.rays)
+        if examined.rays is not None and problem.recover:
+            proven, certificate = certify(seen, examined.rays)
             run = dataclasses.replace(run, certificate=certificate)
             status = jnp.where(proven, Status.INFEASIBLE, status)
     natural = seen.natural if isinstance(seen, ScaledProblem) else None

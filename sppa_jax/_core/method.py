@@ -15,7 +15,7 @@ from .problem import Iterate, Problem, ScaledProblem
 RUNNING = -1
 
 
-class Verdict(NamedTuple):
+class Examination(NamedTuple):
     """What a method makes of its iterate.
 
     Attributes:
@@ -56,7 +56,7 @@ class Solver(eqx.Module, Generic[P, S, W]):
         """The state at the start x, where y = F(x)."""
 
     @abc.abstractmethod
-    def examine(self, problem: P, state: S) -> tuple[Verdict, W]:
+    def examine(self, problem: P, state: S) -> tuple[Examination, W]:
         """Whether to go on."""
 
     @abc.abstractmethod

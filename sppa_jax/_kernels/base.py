@@ -19,7 +19,7 @@ from .._util.arrays import Count, PerBlock, Scalar, Vector
 Square = Float[Array, "n n"]
 
 
-class Method(enum.IntEnum):
+class SolveBy(enum.IntEnum):
     """How `system` factorises."""
 
     PIVOTED = 0
@@ -73,7 +73,7 @@ class Kernels:
     def __str__(self) -> str:
         return f"{'in use,' if self else 'off:'} {self.description}"
 
-    def system(self, sizes: Sequence[int], dtype: np.dtype, method: Method) -> SolveSystem | None:
+    def system(self, sizes: Sequence[int], dtype: np.dtype, method: SolveBy) -> SolveSystem | None:
         """(J, parts, rhs) ↦ a Newton system's solution, and its least pivot if it is equilibrated.
 
         `parts` joins the packed A and B, the unit, the sizes of the unknowns, and `careful`.

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._kernels.base import Method, SolveSystem
+from .._kernels.base import SolveBy, SolveSystem
 from .._lanes import per_platform, rarely
 from .._lanes.staging import Lanes
 from .._util.arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude
@@ -48,7 +48,7 @@ class Dense(Jacobian):
         return lambda rhs: self._unless_broken(cholesky.solve(rhs), system, rhs)
 
     def solve(self, system: System, rhs: Vector) -> Vector:
-        method = Method.DEFINITE if self._by_cholesky(system) else Method.PIVOTED
+        method = SolveBy.DEFINITE if self._by_cholesky(system) else SolveBy.PIVOTED
 
         def compiled(kernel: SolveSystem, member: tuple[Dense, System], rhs: Vector) -> Vector:
             return Dense._by_kernel(*member, kernel, rhs)[0]
@@ -59,7 +59,7 @@ class Dense(Jacobian):
         return self._either(compiled, plain, method, system, rhs)
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
-        method = Method.EQUILIBRATED_TRANSPOSED if transpose else Method.EQUILIBRATED
+        method = SolveBy.EQUILIBRATED_TRANSPOSED if transpose else SolveBy.EQUILIBRATED
 
         def compiled(
             kernel: SolveSystem, member: tuple[Dense, System, Array], rhs: Vector
@@ -76,7 +76,7 @@ class Dense(Jacobian):
         self,
         compiled: Callable[..., Vector],
         plain: _Solve,
-        method: Method,
+        method: SolveBy,
         system: System,
         rhs: Vector,
         *more: Array,

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.certificate import Rays
-from .._core.method import RUNNING, Schedule, Verdict
+from .._core.method import RUNNING, Examination, Schedule
 from .._core.problem import Iterate, ScaledProblem
 from .._results.solution import Status
 from .._sets import Geometry
@@ -75,13 +75,13 @@ class Homotopy(Schedule[_State, None]):
         curve, none = _curve_from(x), jnp.int32(0)
         return _State(x, y, curve.s, curve, none, none, problem.x)
 
-    def examine(self, problem: ScaledProblem, state: _State) -> tuple[Verdict, None]:
+    def examine(self, problem: ScaledProblem, state: _State) -> tuple[Examination, None]:
         failure = jnp.where(state.curves > _CURVES, Status.STALLED, RUNNING)
         directions = jnp.stack([problem.x, state.curve.tangent.x])
         rays = Rays(
             directions, problem.is_far(problem.x), ~problem.scaling.resolves(problem.given, state.x)
         )
-        return Verdict(failure, rays if problem.F.affine else None), None
+        return Examination(failure, rays if problem.F.affine else None), None
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
         x, s, curve, corrections = _follow(problem, state)

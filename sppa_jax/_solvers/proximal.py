@@ -20,7 +20,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._core.method import RUNNING, Schedule, Verdict
+from .._core.method import RUNNING, Examination, Schedule
 from .._core.newton import Newton, Progress, least_shift
 from .._core.problem import Iterate, ScaledProblem
 from .._core.search import backtrack
@@ -99,10 +99,10 @@ class ProximalSPPA(Schedule[_State, None]):
     def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
         return _State.starting(Iterate(x, y), jnp.where(jnp.all(x == 0), _COLD, jnp.int32(0)))
 
-    def examine(self, problem: ScaledProblem, state: _State) -> tuple[Verdict, None]:
+    def examine(self, problem: ScaledProblem, state: _State) -> tuple[Examination, None]:
         last = _LAST_ATTEMPT if problem.given.recover else _COLD
         failure = jnp.where(state.attempt > last, Status.STALLED, RUNNING)
-        return Verdict(jnp.where(all_finite(state.y), failure, Status.NONFINITE)), None
+        return Examination(jnp.where(all_finite(state.y), failure, Status.NONFINITE)), None
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
         problem = problem.with_map(cast(Relaxable, problem.F).relaxing(state.relaxed))

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from sppa_jax._kernels import Method
+from sppa_jax._kernels import SolveBy
 from sppa_jax._kernels.gpu import calls, nvrtc
 from sppa_jax._solvers.compiled import proposer_settings
 
@@ -24,7 +24,7 @@ def sources(sizes, dtype):
     for psd in (True, False):
         settings = proposer_settings(np.zeros(n, dtype), max_steps=600)
         kernels.proposer(sizes, dtype, psd, judged=not psd, **settings)
-    kernels.system(sizes, dtype, Method.EQUILIBRATED_TRANSPOSED)
+    kernels.system(sizes, dtype, SolveBy.EQUILIBRATED_TRANSPOSED)
     kernels.factors(n, dtype, definite=False)
     return found
 

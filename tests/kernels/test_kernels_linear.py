@@ -8,7 +8,7 @@ from jax import jit, vmap
 from planted import mixed
 from tools import close
 
-from sppa_jax._kernels import Method
+from sppa_jax._kernels import SolveBy
 from sppa_jax._linear import System
 from sppa_jax._linear.dense import Dense
 
@@ -64,7 +64,7 @@ def test_newton_systems_by_every_method(kernels, n, count, dtype):
     J[1::3] -= 3 * np.eye(n) * (np.arange(n) == 0) * J[1::3, :1, :1]  # Cholesky may break down
     z, b = rng.normal(size=(2, count, n)).astype(dtype)
     unit = (2.0 ** rng.integers(-9, 9, geometry.blocks.count))[geometry.blocks.owner].astype(dtype)
-    solvers = [kernels.system(geometry.blocks.sizes, b.dtype, method) for method in Method]
+    solvers = [kernels.system(geometry.blocks.sizes, b.dtype, method) for method in SolveBy]
 
     def solve(J, z, b):
         D, E = geometry.derivative(z, 0 * z, jnp.asarray(0.3, dtype))
@@ -73,9 +73,9 @@ def test_newton_systems_by_every_method(kernels, n, count, dtype):
         return jnp.stack(found), E.dense(), D.dense()
 
     found, E, D = map(np.asarray, jit(vmap(solve))(J.astype(dtype), z, b))
-    for method, x in zip(Method, found.swapaxes(0, 1), strict=True):
+    for method, x in zip(SolveBy, found.swapaxes(0, 1), strict=True):
         A = E + D @ J
-        A = A.mT if method == Method.EQUILIBRATED_TRANSPOSED else A
+        A = A.mT if method == SolveBy.EQUILIBRATED_TRANSPOSED else A
         close(np.einsum("bij,bj->bi", A, x), b, TOL[dtype] * max(np.abs(x).max(), 1))
 
 
@@ -89,7 +89,7 @@ def test_two_frames_shared_columns_and_a_singular_member(kernels, n, count, dtyp
     J, b = rng.normal(size=(count, n, n)), rng.normal(size=(2, 3, n))
     J[4] = np.linalg.solve(B.dense(), np.ones((n, n)) - A.dense())
     J[7, 2, 1] = np.nan
-    kernel = kernels.system(geometry.blocks.sizes, b.dtype, Method.EQUILIBRATED)
+    kernel = kernels.system(geometry.blocks.sizes, b.dtype, SolveBy.EQUILIBRATED)
 
     def solve(J):
         return vmap(vmap(lambda b: Dense(J)._by_kernel(System(A, B, jnp.ones(n)), kernel, b)))(b)
@@ -110,7 +110,7 @@ def test_a_zero_pivot_shows_wherever_it_is(kernels, n, count, dtype):
     geometry = mixed(n)._geometry(dtype)
     identity = geometry.derivative(*jnp.zeros((2, n), dtype))[0].constant(1)
     system = System(identity.times(0), identity, jnp.ones(n, dtype))
-    kernel = kernels.system(geometry.blocks.sizes, np.dtype(dtype), Method.EQUILIBRATED)
+    kernel = kernels.system(geometry.blocks.sizes, np.dtype(dtype), SolveBy.EQUILIBRATED)
     J = (np.eye(n) * (1 - np.eye(count, n))[:, None]).astype(dtype)
     _, pivots = jit(vmap(lambda J: Dense(J)._by_kernel(system, kernel, system.unit)))(J)
     assert not np.any(pivots > 0)

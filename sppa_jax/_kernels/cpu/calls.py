@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._util.arrays import Count, PerBlock, Scalar, Vector
-from ..base import Entries, Method
+from ..base import Entries, SolveBy
 
 _NAMES = "affine", "program", "system", "saddle", "factorise", "substitute"
 TARGETS = tuple(f"sppa_jax_{name}" for name in _NAMES)
 
 
-class Attempt(NamedTuple):
+class Found(NamedTuple):
     """Where `affine` or `program` ended. The rest means nothing unless it is `solved`."""
 
     solved: Bool[Array, ""]
@@ -38,7 +38,7 @@ def affine(
     max_steps: int,
     psd: bool,
     assess: bool,
-) -> Attempt:
+) -> Found:
     """Solve Mx + q over a cone. Only `assess` gives the last three fields."""
     options = {"settings": _doubles(settings), "psd": psd, "assess": assess}
     return _attempt("affine", [M], q, x0, tol, sizes, max_steps, **options)
@@ -55,7 +55,7 @@ def program(
     path: dict[str, float],
     max_steps: int,
     assess: bool,
-) -> Attempt:
+) -> Found:
     """`affine` for the optimality conditions of a cone program, by an interior-point method."""
     options = {"settings": _doubles(settings), "path": _doubles(path), "assess": assess}
     data = [M.values, M.indices, M.position, scales]
@@ -79,7 +79,7 @@ def saddle(
 
 
 def system(
-    J: Float[Array, "n n"], parts: Vector, rhs: Vector, sizes: Sequence[int], method: Method
+    J: Float[Array, "n n"], parts: Vector, rhs: Vector, sizes: Sequence[int], method: SolveBy
 ) -> tuple[Vector, Scalar]:
     options = {"sizes": np.array(sizes, np.int32), "method": np.int64(method)}
     solution, pivot = _call("system", [rhs.shape, ()], J, parts, rhs, **options)
@@ -106,13 +106,13 @@ def _attempt(
     sizes: Sequence[int],
     max_steps: int,
     **options: Any,
-) -> Attempt:
+) -> Found:
     options |= {"sizes": np.array(sizes, np.int32), "max_steps": np.int64(max_steps)}
     operands = *data, q, x0, q[:0] if tol is None else tol
     x, y, figures = _call(name, [q.shape, q.shape, (6,)], *operands, **options)
     solved, steps, residual, degenerate, x_error, unique = figures
     assessed = degenerate != 0, x_error, unique != 0
-    return Attempt(solved != 0, x, y, steps.astype(jnp.int32), residual, *assessed)
+    return Found(solved != 0, x, y, steps.astype(jnp.int32), residual, *assessed)
 
 
 def _doubles(settings: dict[str, float]) -> dict[str, np.float64]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..._compat import outside_contexts
-from ..base import Factorisation, Kernels, Method, SolveSystem
+from ..base import Factorisation, Kernels, SolveBy, SolveSystem
 from . import build, calls
 
 _LARGEST_LINEAR = 400  # beyond this size LAPACK is as quick as the kernels, and has threads
@@ -17,7 +17,7 @@ _LARGEST_LINEAR = 400  # beyond this size LAPACK is as quick as the kernels, and
 class CpuKernels(Kernels):
     """Their description is their instruction set. With them, all of `calls` can be used."""
 
-    def system(self, sizes: Sequence[int], dtype: np.dtype, method: Method) -> SolveSystem | None:
+    def system(self, sizes: Sequence[int], dtype: np.dtype, method: SolveBy) -> SolveSystem | None:
         if sum(sizes) > _LARGEST_LINEAR:
             return None
         return functools.partial(calls.system, sizes=sizes, method=method)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._util.arrays import Scalar, Vector
-from ..base import Factorisation, Kernels, Method, Proposal, Propose, SolveSystem, Square
+from ..base import Factorisation, Kernels, Proposal, Propose, SolveBy, SolveSystem, Square
 from .launch import CompilationError, Kernel, Launcher, Source
 
 LARGEST = 128  # a longer row of float32 would not fit a thread's registers
@@ -22,12 +22,12 @@ class GpuKernels(Kernels):
     compiler: Callable[[Source], Launcher]
     optional: bool = True  # whether JAX code takes over from a kernel that does not compile
 
-    def system(self, sizes: Sequence[int], dtype: np.dtype, method: Method) -> SolveSystem | None:
+    def system(self, sizes: Sequence[int], dtype: np.dtype, method: SolveBy) -> SolveSystem | None:
         n = len(places := _places(sizes))
         constants = {
             "CONES": len(sizes),
-            "EQUILIBRATED": method >= Method.EQUILIBRATED,
-            "TRANSPOSED": method == Method.EQUILIBRATED_TRANSPOSED,
+            "EQUILIBRATED": method >= SolveBy.EQUILIBRATED,
+            "TRANSPOSED": method == SolveBy.EQUILIBRATED_TRANSPOSED,
         }
         if not (kernel := _compiled(self, Source("system", n, dtype, tuple(constants.items())))):
             return None

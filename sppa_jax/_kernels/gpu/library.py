@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._compat import outside_contexts
-from ..base import Kernels, Method
+from ..base import Kernels, SolveBy
 from . import emulator, nvrtc
 from .calls import GpuKernels
 from .launch import Launcher, Source
@@ -63,7 +63,7 @@ def _error(kernels: Kernels, n: int, dtype: np.dtype, device: Any) -> float:
     parts = np.r_[identity, identity, np.ones(2 * n + 1)].astype(dtype)
 
     def solve(matrix: Array, rhs: Array) -> list[Array]:
-        system = kernels.system([n], dtype, Method.EQUILIBRATED)
+        system = kernels.system([n], dtype, SolveBy.EQUILIBRATED)
         factors = kernels.factors(n, dtype, definite=False)
         assert system and factors
         whole = system(matrix - np.eye(n, dtype=dtype), jnp.asarray(parts), rhs)[0]

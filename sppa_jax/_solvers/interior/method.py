@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._core import gap
 from ..._core.certificate import Rays
-from ..._core.method import RUNNING, Schedule, Verdict
+from ..._core.method import RUNNING, Examination, Schedule
 from ..._core.newton import QUICK, Newton, Progress, least_shift
 from ..._core.problem import Iterate, ScaledProblem
 from ..._core.scaling import intercept
@@ -110,17 +110,17 @@ class InteriorPoint(Schedule[_State, None]):
             steps=jnp.int32(0),
         )
 
-    def examine(self, problem: ScaledProblem, state: _State) -> tuple[Verdict, None]:
+    def examine(self, problem: ScaledProblem, state: _State) -> tuple[Examination, None]:
         failure = jnp.where(state.phase == _Phase.SETTLED, Status.STALLED, RUNNING)
         if not problem.F.affine:
-            return Verdict(failure), None
+            return Examination(failure), None
         # The move from an earlier x is free of any part that stays bounded.
         far, out = problem.is_far(problem.x), _is_out_of_range(problem, state.point)
         x = jnp.where(far, problem.x, state.point.x * problem.scale)
         directions = jnp.stack([x, x - state.best.x * problem.scale, state.ray])
         stagnant = state.path_exhausted | (state.idle >= _SLOW)
         rays = Rays(directions, far | (state.path_exhausted & out), out, out & stagnant)
-        return Verdict(failure, rays), None
+        return Examination(failure, rays), None
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
         error = jnp.max(jnp.stack(gap.errors(problem)))

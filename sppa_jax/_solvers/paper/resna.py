@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from ..._core.method import Verdict
+from ..._core.method import Examination
 from ..._core.problem import Iterate, Problem
 from ..._core.search import backtrack
 from ..._linear import System
@@ -90,10 +90,10 @@ class ReSNA(Published[_State, None]):
         stage = _Stage(error, error, target, error, jnp.int32(0), jnp.int32(0))
         return _State(*point, stage, jnp.array(False))
 
-    def examine(self, problem: Problem, state: _State) -> tuple[Verdict, None]:
+    def examine(self, problem: Problem, state: _State) -> tuple[Examination, None]:
         stage = state.stage
         stuck = state.singular | (stage.number >= _STAGES) | (stage.steps >= _STEPS_PER_STAGE)
-        return Verdict(failure(state.y, stuck), eligible=stage.steps == 0), None
+        return Examination(failure(state.y, stuck), eligible=stage.steps == 0), None
 
     def step(self, problem: Problem, state: _State, work: None) -> _State:
         geometry, stage, dtype = problem.geometry, state.stage, state.x.dtype

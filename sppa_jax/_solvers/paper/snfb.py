@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..._core.method import Verdict
+from ..._core.method import Examination
 from ..._core.problem import Iterate, Problem
 from ..._core.search import backtrack
 from ..._linear import System
@@ -76,8 +76,8 @@ class SNFB(Published[_State, None]):
         point = _Point.at(problem.geometry, x, y, y, jnp.asarray(self.mu0, x.dtype))
         return _State(x, y, point, jnp.array(False))
 
-    def examine(self, problem: Problem, state: _State) -> tuple[Verdict, None]:
-        return Verdict(failure=failure(state.y, state.stuck)), None
+    def examine(self, problem: Problem, state: _State) -> tuple[Examination, None]:
+        return Examination(failure=failure(state.y, state.stuck)), None
 
     def step(self, problem: Problem, state: _State, work: None) -> _State:
         geometry, here, dtype = problem.geometry, state.point, state.x.dtype

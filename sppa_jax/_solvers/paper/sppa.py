@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from ..._core.method import Verdict
+from ..._core.method import Examination
 from ..._core.problem import Iterate, Problem
 from ..._linear import System
 from ..._sets import BlockDiagonal, Geometry, Spectrum
@@ -106,7 +106,7 @@ class SPPA(Published[_State, _Equation]):
         H = self._evaluate(problem, alpha, mu, x, y)
         return _State(x, y, _Equation(alpha, mu, jnp.int32(0), jnp.int32(0), H), jnp.array(False))
 
-    def examine(self, problem: Problem, state: _State) -> tuple[Verdict, _Equation]:
+    def examine(self, problem: Problem, state: _State) -> tuple[Examination, _Equation]:
         assert problem.tol is not None
         geometry, x, y = problem.geometry, state.x, state.y
         mu0, c1, c2 = (jnp.asarray(value, x.dtype) for value in (self.mu0, self.c1, self.c2))
@@ -135,7 +135,7 @@ class SPPA(Published[_State, _Equation]):
         # An α that has overflowed is the method's own dead end, and no fault of F.
         overflowed = jnp.isinf(equation.alpha)
         stuck = state.singular | overflowed | (equation.number >= _EQUATIONS)
-        return Verdict(
+        return Examination(
             failure(jnp.where(overflowed, y, equation.H), stuck), eligible=eligible
         ), equation
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..._core.barrier import Barrier
 from ..._core.certificate import Rays
-from ..._core.method import RUNNING, Schedule, Verdict
+from ..._core.method import RUNNING, Examination, Schedule
 from ..._core.newton import Newton, Progress
 from ..._core.problem import Iterate, ScaledProblem
 from ..._core.search import backtrack, ever_shorter
@@ -78,15 +78,15 @@ class ShiftedSPPA(Schedule[_State, None]):
         """The central path is that of one scaling."""
         return (state.barrier.length > 0) & ~self.is_fresh(state)
 
-    def examine(self, problem: ScaledProblem, state: _State) -> tuple[Verdict, None]:
+    def examine(self, problem: ScaledProblem, state: _State) -> tuple[Examination, None]:
         count = restarts.ATTEMPT_COUNT if problem.given.recover else 1
         failure = jnp.where(state.attempt < count, RUNNING, Status.STALLED)
         if not (problem.F.affine and problem.given.recover):
-            return Verdict(failure), None
+            return Examination(failure), None
         last = restarts.constants(state.attempt, state.x).hopeless
         last |= ~problem.scaling.resolves(problem.given, state.x)
         directions = jnp.stack([problem.x, problem.x - state.previous * problem.scale])
-        return Verdict(failure, Rays(directions, problem.is_far(problem.x), last)), None
+        return Examination(failure, Rays(directions, problem.is_far(problem.x), last)), None
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
         """Search along the Newton direction, or start the next attempt if this one is stuck."""
