@@ -25,10 +25,9 @@ class Standard(eqx.Module):
         return True
 
     @abc.abstractmethod
-    def is_met(self, evidence: "Evidence") -> Flag:
-        """What must hold beside a residual that is down to rounding."""
+    def measure(self, evidence: "Evidence", hides_data: Flag) -> tuple[Flag, Scalar]:
+        """Whether what must hold beside a residual at rounding does, and the shortfall.
 
-    @abc.abstractmethod
-    def shortfall(self, evidence: "Evidence", hides_data: Flag) -> Scalar:
-        """At most 1 if x will do where degeneracy keeps it from getting down to rounding, and 0 if
-        the method need not even try for better."""
+        That is at most 1 if x will do where degeneracy keeps it above rounding, and 0 if the
+        method need not even try for better.
+        """

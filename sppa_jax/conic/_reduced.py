@@ -94,6 +94,10 @@ class Reduced(Jacobian):
 
         return solve
 
+    def solve(self, system: System, rhs: Vector) -> Vector:
+        reducible = system.commuting and system.careful is not True
+        return self.factorise(system)(rhs) if reducible else _whole(self.F).solve(system, rhs)
+
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
         def solve(rhs: Vector) -> Vector:
             return _whole(self.F).least_squares(system, rhs, cutoff, transpose)

@@ -35,25 +35,18 @@ class Conditions(Map, gap.Optimality):
     def own_error(self, problem: ScaledProblem, violation: PerBlock) -> tuple[Scalar, Scalar]:
         return own_error(self.variables, problem, violation)
 
-    def is_met(self, evidence: Evidence) -> Flag:
-        """With large multipliers, a small residual can still hide a wrong objective."""
-        errors = gap.errors(evidence.problem)
-        small = jnp.maximum(errors.own, errors.gap) <= tolerances(errors.gap).gap
-        return small & self._constraints_hold(evidence)
-
-    def shortfall(self, evidence: Evidence, hides_data: Flag) -> Scalar:
-        problem = evidence.problem
-        counts = self._constraints_hold(evidence)
-        counts &= problem.scaling.resolves(problem.given, problem.here.x)
+    def measure(self, evidence: Evidence, hides_data: Flag) -> tuple[Flag, Scalar]:
+        """With large multipliers, a small residual can still hide a wrong objective. A huge
+        objective can hide constraints in turn, so each must hold by its own standard too."""
+        problem, tol = evidence.problem, tolerances(evidence.terms)
+        errors = gap.errors(problem)
+        met = jnp.maximum(errors.own, errors.gap) <= tol.gap
+        met &= worst_constraint(self.variables, problem, evidence.terms) <= tol.constraint
+        counts = met & problem.scaling.resolves(problem.given, problem.here.x)
         counts &= ~jnp.all(problem.geometry.free)  # equations have no active set to blame
-        worst = jnp.max(jnp.stack(gap.errors(problem)))
-        short = jnp.where(worst <= _AMPLE * epsilon(worst), 0, worst / tolerances(worst).gap)
-        return jnp.where(counts, short, jnp.inf)
-
-    def _constraints_hold(self, evidence: Evidence) -> Array:
-        """A huge objective can hide constraints, so each must hold by its own standard too."""
-        worst = worst_constraint(self.variables, evidence.problem, evidence.terms)
-        return worst <= tolerances(worst).constraint
+        worst = jnp.max(jnp.stack(errors))
+        shortfall = jnp.where(worst <= _AMPLE * epsilon(worst), 0, worst / tol.gap)
+        return met, jnp.where(counts, shortfall, jnp.inf)
 
 
 class Saddle(Conditions):

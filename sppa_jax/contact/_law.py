@@ -225,20 +225,18 @@ class Coulomb(Relaxable, Standard):
             (contacts.largest >= LEAST_WEIGHT) | (natural[contacts.rows.singles :] < tol)
         )
 
-    def shortfall(self, evidence: Evidence, hides_data: Flag) -> Scalar:
-        error = evidence.error
-        ample, bound = _UNSETTLED_FLOAT32 if error.dtype == jnp.float32 else _UNSETTLED
-        counts = self.is_met(evidence) & jnp.logical_not(hides_data)
-        return jnp.where(counts, jnp.where(error <= ample, 0, error / bound), jnp.inf)
-
-    def is_met(self, evidence: Evidence) -> Flag:
+    def measure(self, evidence: Evidence, hides_data: Flag) -> tuple[Flag, Scalar]:
         """Siconos's local error, the customary measure of contact mechanics."""
-        contacts, rows, here = self.contacts, self.contacts.rows, evidence.problem.here
-        x, y = here.x, here.y
+        contacts, bodies, error = self.contacts, self.contacts.rows.bodies, evidence.error
+        x, y = evidence.problem.here.x, evidence.problem.here.y
         vectors = self.response.q, *contacts.rounded(x, y - self.opening)
-        size = jnp.max(jnp.stack([norm(v[rows.bodies :]) for v in vectors]))
-        bound = _LOCAL_ERROR_FLOAT32 if x.dtype == jnp.float32 else _LOCAL_ERROR
-        return norm(self._errors(x, y)[rows.bodies :]) <= bound * size
+        size = jnp.max(jnp.stack([norm(v[bodies:]) for v in vectors]))
+        single = x.dtype == jnp.float32
+        bound = _LOCAL_ERROR_FLOAT32 if single else _LOCAL_ERROR
+        met = norm(self._errors(x, y)[bodies:]) <= bound * size
+        ample, most = _UNSETTLED_FLOAT32 if single else _UNSETTLED
+        shortfall = jnp.where(error <= ample, 0, error / most)
+        return met, jnp.where(met & jnp.logical_not(hides_data), shortfall, jnp.inf)
 
     def _offset(self) -> Vector:
         weighted = self.contacts.weights * self.response.q

@@ -52,8 +52,8 @@ def accept(evidence: Evidence, newton: Newton, wanted: Flag) -> Ruling:
         # A model's terms are those of its data, so there is nothing to measure.
         hidden = _hides_data(evidence, error, wanted)
         reason = unless(hidden, Reason.DATA_HIDDEN)
-        reason = unless(jnp.logical_not(standard.is_met(evidence)), Reason.BELOW_STANDARD)
-        shortfall = standard.shortfall(evidence, hidden)
+        met, shortfall = standard.measure(evidence, hidden)
+        reason = unless(jnp.logical_not(met), Reason.BELOW_STANDARD)
         reason = jnp.where(
             wanted & (reason > Reason.NOISE) & (shortfall <= 1), Reason.STANDARD, reason
         )

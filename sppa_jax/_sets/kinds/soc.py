@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
@@ -17,15 +18,20 @@ _CLEARLY_INSIDE = 1.001
 
 
 class Cones(eqx.Module):
-    """Every block as a cone. `Geometry` says what each method means."""
+    """Every block as a cone. `Geometry` says what each method means.
+
+    A program calls some of them many times, and `jit` has those traced and lowered once.
+    """
 
     blocks: Blocks
 
+    @jax.jit
     def project(self, z: Vector) -> Vector:
         spectrum = Spectrum.of(self.blocks, z)
         edge = spectrum.combine(jnp.zeros_like(spectrum.low), positive(spectrum.high))
         return jnp.where(self.blocks.spread(spectrum.low >= 0), z, edge)
 
+    @jax.jit
     def natural_map(self, x: Vector, y: Vector, mu: Scalar | None) -> Vector:
         z = x - y
         spectrum = Spectrum.of(self.blocks, z)
@@ -37,6 +43,7 @@ class Cones(eqx.Module):
         )
         return jnp.where(self.blocks.spread(use_y), y, x) - spectrum.combine(low, high)
 
+    @jax.jit
     def slopes(self, z: Vector, mu: Scalar | None) -> tuple[Spectrum, Any, Any]:
         """The frame of D, and the three eigenvalues of D and of I − D in each block."""
         spectrum = Spectrum.of(self.blocks, z)
@@ -71,6 +78,7 @@ class Cones(eqx.Module):
         off_normal = ratio(jnp.abs(y - multiplier * normal), jnp.maximum(sizes, multiplier))
         return jnp.where(blocks.spread(at.high > 0), off_normal, self.outside(y, sizes))
 
+    @jax.jit
     def outside(self, y: Vector, sizes: Vector) -> Vector:
         """The backward error at the apex, where y is in the cone. All rows may move together."""
         blocks, at = self.blocks, Spectrum.of(self.blocks, y)
@@ -89,6 +97,7 @@ class Cones(eqx.Module):
         inside = blocks.head(y) > _CLEARLY_INSIDE * blocks.norm(blocks.tail(y))
         return blocks.spread((blocks.norm1(x) == 0) & inside)
 
+    @jax.jit
     def depth(self, v: Vector) -> Vector:
         """The low spectral value of each variable's block: negative outside the cone."""
         return self.blocks.spread(Spectrum.of(self.blocks, v).low)
