@@ -44,6 +44,8 @@ class Task(eqx.Module):
         """It may read only shapes, since a schedule runs after the trace has ended."""
         if self.history or self.problem.verbose is not None:
             return None
+        if lanes.size == 1 and self.problem.recover and not self.problem.F.affine:
+            return None  # for one problem, a second loop that holds F is not worth its compilation
         return compiled.kernel_for(
             lanes.kernels, self.solver, self.problem, self.x0, self.max_steps
         )
@@ -113,7 +115,8 @@ def _outside_jit(task: Task, limit: Limit, pieces: Pieces) -> Solution:
         needed = np.asarray(pieces.run(_is_wanted, None, None, None))
     else:
         if task.kernel(pieces) is not None:
-            found = pieces.run(_by_kernel, None, None, None if pieces.cpu else most, work=work)
+            whole = pieces.cpu and problem.F.affine  # that program is a single call
+            found = pieces.run(_by_kernel, None, None, None if whole else most, threads, work)
         elif type(task.solver) is ShiftedSPPA and problem.verbose is None:
             found = pieces.run(_first_attempt, None, None, most, threads, work)
         else:

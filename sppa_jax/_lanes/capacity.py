@@ -27,6 +27,7 @@ _UNSPLIT_WORK = 200_000  # jaxlib splits a LAPACK batch of more operations over 
 _POOL_CHUNKS = 32  # enough that slots seldom stand idle, few enough for the L3 cache
 _HANDED_LANES = 16  # they are usually few, and the empty slots beside them cost time
 _PIECE_CHUNKS = 16  # Python's time for a piece does not show, nor padding on a short batch
+LEAST_PIECE = 16  # so that a few lanes, however many, share a program
 NARROWER = 4  # a compiled piece serves where one so many times as wide would be better
 # Outside `jit`, XLA's optimisation makes a solve four times as fast and its compilation six times
 # as slow. So it waits until a program has had this much work, which takes about two seconds.

@@ -59,7 +59,10 @@ class Pieces:
         pairs = zip(self._arrays, self._maps, strict=True)
         types = tuple((x.shape[len(own) :], x.dtype) for x, own in pairs)
         program = _program(fn, self._tree, tree, tuple(static), mapped, types)
-        width = len(lanes) if most is None else program.width(min(-(-len(lanes) // cores), most))
+        width = len(lanes)
+        if most is not None:
+            share = max(-(-width // cores), min(self.size, capacity.LEAST_PIECE))
+            width = program.width(min(share, most))
         call = program.compiled(work * len(lanes), sum(x.size for x in self._arrays) * (work > 0))
         if len(self.shape) <= 1 and len(lanes) == self.size == width:
             return call(self._arrays)

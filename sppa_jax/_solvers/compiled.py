@@ -35,6 +35,7 @@ from .._maps import Affine
 from .._results.solution import Solution, Status
 from .._sets import geometry
 from .._util.arrays import Vector, all_finite, epsilon, select
+from . import linearised
 from .interior import method, start
 from .shifted import method as shifted
 from .shifted import restarts, watchdog
@@ -59,19 +60,31 @@ def kernel_for(
     kernels: Kernels, solver: Solver, problem: Problem, x0: Vector, max_steps: int
 ) -> Kernel | None:
     """The kernel that takes a problem of these shapes, if there is one."""
-    F = problem.F
-    on_cpu = (
-        functools.partial(_solved_on_cpu, max_steps) if isinstance(kernels, CpuKernels) else None
-    )
+    F, cpu = problem.F, isinstance(kernels, CpuKernels)
     if type(solver) is method.InteriorPoint:
-        return on_cpu if problem.linear == "auto" and F._structure.entries else None
-    if type(solver) is not shifted.ShiftedSPPA or type(F) is not Affine or isinstance(F.M, BCOO):
+        suits = cpu and problem.linear == "auto" and F._structure.entries
+        return functools.partial(_solved_on_cpu, max_steps) if suits else None
+    if type(solver) is not shifted.ShiftedSPPA or problem.standard or problem.geometry.bounded:
         return None
-    if problem.geometry.bounded or x0.size > _LARGEST or choose(F, x0, problem.linear) != "dense":
+    sparse = isinstance(F._structure.stored, BCOO)
+    if sparse or x0.size > _LARGEST or choose(F, x0, problem.linear) != "dense":
+        return None
+    if cpu:
+        return functools.partial(_solved_on_cpu if F.affine else _linearised, max_steps)
+    if not isinstance(F, Affine):
         return None
     settings = proposer_settings(x0, max_steps)
     propose = kernels.proposer(_sizes(problem), x0.dtype, F.psd, problem.tol is None, **settings)
-    return on_cpu or (propose and functools.partial(_judged_proposal, propose, max_steps))
+    return propose and functools.partial(_judged_proposal, propose, max_steps)
+
+
+def _linearised(max_steps: int, problem: Problem, x0: Vector, assess: bool) -> Solution:
+    def kernel(M: Array, q: Vector, x: Vector, steps: int, assess: bool) -> calls.Found:
+        given = M, q, x, problem.tol, _sizes(problem)
+        return calls.affine(*given, _settings(x0), steps, problem.F._structure.psd, assess)
+
+    most = min(max_steps, _LIMITS["attempt_steps"])
+    return _solution(problem, x0, max_steps, *linearised.attempt(kernel, problem, x0, most, assess))
 
 
 def _solved_on_cpu(max_steps: int, problem: Problem, x0: Vector, assess: bool) -> Solution:
@@ -134,7 +147,8 @@ def _solution(
             ~solved, failed, (status, here, residual, rows, found)
         )
     outcome = here.x, here.y, status, solved, residual, steps, found.degenerate
-    return Solution(*outcome, None, jnp.zeros_like(x0), found.x_error, None, rows, found.unique)
+    certificate = jnp.zeros_like(x0) if problem.F.affine else None
+    return Solution(*outcome, None, certificate, found.x_error, None, rows, found.unique)
 
 
 def _sizes(problem: Problem) -> list[int]:

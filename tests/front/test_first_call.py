@@ -121,7 +121,7 @@ def test_outside_jit_one_program_serves_every_batch(caplog):
         for count in (600, 37, 599):
             found = jax.vmap(solve)(levels[:count], np.zeros(count))
             close(found.x[:, 0], np.arctanh(levels[:count]), 1e-14)
-        assert stages() == ["_first_attempt"]
+        assert stages() == ["_by_kernel" if kernels_for("cpu") else "_first_attempt"]
 
         starts = np.where(np.arange(20) == 7, 400.0, 0)
         table = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(levels[:3], starts)

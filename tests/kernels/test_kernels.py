@@ -97,6 +97,32 @@ def test_a_tolerance_a_shared_matrix_and_a_warm_start():
     assert run(M[0], 1.01 * q, cold.x).steps.max() == 2 < cold.steps.min()
 
 
+@precisions
+def test_a_nonlinear_F_by_its_linearisations(dtype):
+    cone = mixed(13)
+    M, q, x = planted(cone, 301, False, dtype)
+    q, noise = (q - 0.1 * x**3).astype(dtype), np.where(np.arange(301) % 3, 0, 1e3).astype(dtype)
+    q[1] = np.nan
+
+    @jit
+    @vmap
+    def both(M, q, noise):
+        def F(x):
+            return M @ x + 0.1 * x**3 + (jax.lax.optimization_barrier(q + x + noise) - noise - x)
+
+        found = sj.solve(F, cone, recover=False)
+        return found, ruling(F, cone, found.x)[0]
+
+    found, reason = jax.device_get(both(M, q, noise))
+    assert (
+        found.status[1] == sj.Status.NONFINITE
+        and np.delete(found.success, 1)[np.delete(noise, 1) == 0].all()
+    )
+    assert np.all(reason[found.success] <= Reason.NOISE) and found.steps[noise == 0].max() <= 12
+    error = (np.abs(found.x - x).max(1) / np.abs(x).max(1))[found.success]
+    assert error.max() < TOL[dtype] and np.all(found.x_error[found.success] >= error / 10)
+
+
 @functools.cache
 def affine_families():
     return {each.name: each for each in families.families(203) if each.F is families.affine}

@@ -59,7 +59,8 @@ def accept(evidence: Evidence, newton: Newton, wanted: Flag) -> Ruling:
         )
     else:
         if not problem.F.affine:
-            probed = probe(evidence, wanted)
+            at = problem.given, problem.here, problem.jacobian
+            probed = probe(*at, evidence.terms * problem.scale, evidence.errors, wanted)
             reason = jnp.where(probed.at_noise, Reason.NOISE, Reason.RESIDUAL)
             reason = jnp.where(probed.at_rounding, Reason.ROUNDING, reason)
             reason = unless(_has_underflowed(evidence, reason <= Reason.NOISE), Reason.UNDERFLOW)

@@ -12,9 +12,10 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..._lanes import any_lane, when
-from ..._util.arrays import Flag, Vector, epsilon
+from ..._linear import Jacobian
+from ..._util.arrays import Flag, Vector, all_finite, epsilon
+from ..problem import Iterate, Problem
 from ..tolerances import tolerances, worst_rounding
-from .evidence import Evidence
 
 _PATTERNS = 3
 _CLEAR = 32  # a change of sign must span so many residuals
@@ -38,16 +39,20 @@ def patterns(count: int, like: Vector) -> np.ndarray:
     return (rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)).astype(like.dtype)
 
 
-def probe(evidence: Evidence, wanted: Flag) -> Probed:
-    no = jnp.array(False)
-    wanted &= evidence.error < jnp.inf
-    nothing = Probed(no, no, jnp.zeros_like(evidence.terms), no)
-    return when(wanted, lambda: _probe(evidence, wanted), nothing)
+def probe(
+    problem: Problem, here: Iterate, jacobian: Jacobian, terms: Vector, errors: Vector, wanted: Flag
+) -> Probed:
+    """`errors` are the rows' residuals over their `terms`, which have the units of F."""
+    nothing = Probed(no := jnp.array(False), no, jnp.zeros_like(terms), no)
+    wanted &= all_finite(errors + terms)
+    return when(wanted, lambda: _probe(problem, here, jacobian, terms, errors, wanted), nothing)
 
 
-def _probe(evidence: Evidence, wanted: Flag) -> Probed:
-    problem, x, error = evidence.problem, evidence.problem.here.x, evidence.error
-    given, rho, signs = problem.given, worst_rounding(x), patterns(_PATTERNS, x)
+def _probe(
+    problem: Problem, here: Iterate, jacobian: Jacobian, terms: Vector, errors: Vector, wanted: Flag
+) -> Probed:
+    x, error = here.x, jnp.max(errors)
+    rho, signs = worst_rounding(x), patterns(_PATTERNS, x)
     signs = np.tile(np.stack([signs, -signs], axis=1).reshape(-1, len(x)), (2, 1))
     factors = np.repeat(np.array([_FAR, _NEAR], x.dtype), 2 * _PATTERNS)[:, None]
     h = jnp.where(wanted, jnp.minimum(factors * (error + epsilon(x)), tolerances(x).promise), 0)
@@ -58,32 +63,31 @@ def _probe(evidence: Evidence, wanted: Flag) -> Probed:
     count = 2 * _PATTERNS * (1 + any_lane(wanted & (error > rho)).astype(jnp.uint32))
 
     def sample(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        z = given.geometry.project(lax.dynamic_index_in_dim(points, k, keepdims=False))
+        z = problem.geometry.project(lax.dynamic_index_in_dim(points, k, keepdims=False))
         put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
-        return put(pair[0], given.F(z) - problem.here.y), put(pair[1], problem.jacobian.mv(z - x))
+        return put(pair[0], problem.F(z) - here.y), put(pair[1], jacobian.mv(z - x))
 
-    found = lax.fori_loop(jnp.uint32(0), count, sample, (jnp.zeros_like(points),) * 2)
-    change, tangent = (part / problem.scale[None] for part in found)
+    change, tangent = lax.fori_loop(jnp.uint32(0), count, sample, (jnp.zeros_like(points),) * 2)
     far, near = (change - tangent).reshape(2, _PATTERNS, 2, len(x))
     change, tangent = change[: 2 * _PATTERNS], tangent[: 2 * _PATTERNS]
 
-    miss, slack = evidence.errors * evidence.terms, rho * evidence.terms
+    miss, slack = errors * terms, rho * terms
     moved, slope = jnp.max(jnp.abs(change), 0), jnp.max(jnp.abs(tangent), 0)
     bent = jnp.max(jnp.abs(far), (0, 1)) - slack
     moves = moved >= slope / 4 - slack
-    a = (evidence.errors <= rho) & moves
+    a = (errors <= rho) & moves
     a &= (bent <= 0) | (4 * (bent / slope) * (miss / slope) <= _KANTOROVICH)
-    a |= evidence.errors == 0
+    a |= errors == 0
 
     # Where F is undefined, a probe shows nothing. The odd part of N omits the curvature.
     change, odd = _defined(change), _defined(jnp.abs(near[:, 0] - near[:, 1]) / 2)
     low, high = jnp.min(change, 0), jnp.max(change, 0)
-    b = (evidence.errors <= rho) | (miss <= slack + _NOISE * jnp.max(odd, 0))
+    b = (errors <= rho) | (miss <= slack + _NOISE * jnp.max(odd, 0))
     b &= (low < -2 * miss) & (high > 2 * miss) & (high - low >= _CLEAR * miss)
     b &= moves | jnp.all(change * jnp.sign(tangent) >= 0, 0)  # as at a steep root, but no far wave
 
     noise = jnp.max(_defined(jnp.fmin(jnp.abs(far[:, 0]), jnp.abs(far[:, 1]))), 0)
-    curved = jnp.any(~(bent <= slope / 8) & ~evidence.held)
+    curved = jnp.any(~(bent <= slope / 8) & ~problem.geometry.held(x, here.y))
     return Probed(jnp.all(a), jnp.all(a | b), noise, curved)
 
 

@@ -49,7 +49,7 @@ def sensitivity(
     product = jax.vmap(lambda v: newton.system.mv(problem.jacobian.mv, v))
 
     # The last column looks for a null space, also in rows without terms.
-    doubt = eps * terms if probed is None else eps * terms + probed.noise
+    doubt = eps * terms if probed is None else eps * terms + probed.noise / problem.scale
     sizes = jnp.stack([*[doubt] * _SAMPLES, jnp.where(terms > 0, terms, problem.data.size)])
     rhs = jax.vmap(system.B.mv)(sizes * patterns(_SAMPLES + 1, terms))
     rhs += (np.arange(_SAMPLES + 1) < _SAMPLES).astype(terms.dtype)[:, None] * newton.phi[None]

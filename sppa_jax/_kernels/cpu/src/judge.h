@@ -47,7 +47,7 @@ class Judge {
       weigh();
       // Before any step, only what no step could improve on is left alone.
       const V error = backward_error();
-      const Mask<V> small = error <= (turn == 0 ? 2 * kEps<V> : T(s_.rounding));
+      const Mask<V> small = error <= (turn == 0 && max_steps > 0 ? 2 * kEps<V> : T(s_.rounding));
       const Mask<V> settled = open & small & !biased;
       if (any(settled)) solved |= settled & is_sound(error, settled);
       accepted = settled ? error : accepted;
