@@ -192,7 +192,8 @@ def stage(
         if now is not None and not any(map(is_traced, operands)):
             pieces = Pieces(site, levels, unflatten(operands)[0])
             if pieces.size:
-                return jax.tree.leaves(now(pieces))
+                with jax.disable_jit(False):  # a stage within must get tracers, not values again
+                    return jax.tree.leaves(now(pieces))
         lanes = Lanes(site, levels, operands, members, unflatten, like)
         results = schedule(lanes) if lanes.size != 0 else lanes.blank()
         return list(map(lanes.restore, jax.tree.leaves(results)))

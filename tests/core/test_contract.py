@@ -100,6 +100,24 @@ def test_a_wage_that_float32_cannot_resolve_is_not_vouched_for():
     assert not found.success or not found.unique or found.x_error > error / 100
 
 
+@pytest.mark.parametrize("batched", [True, False])
+def test_a_staircase_of_rounding_is_noise_and_no_kink(batched):
+    """exp(x) rounds to the level exactly, over a stretch far longer than a rounding of x."""
+
+    def solve(level):
+        return sj.solve(lambda x: jnp.exp(x) - level, sj.Cone(free=1))
+
+    levels = 1 + 10.0 ** -np.arange(2, 11)
+    found = (
+        jax.vmap(solve)(levels)
+        if batched
+        else jax.tree.map(lambda *a: np.stack(a), *map(solve, levels))
+    )
+    error = np.abs(found.x[:, 0] / np.log1p(levels - 1) - 1)
+    assert found.success.all() and not found.degenerate.any()
+    assert np.all(found.x_error > error / 10) and np.all(found.x_error < 1e-13 / (levels - 1))
+
+
 def test_a_plateau_is_not_unique():
     """As computed, tanh(x) is 1 from x = 9 on."""
     found = sj.solve(lambda x: jnp.tanh(x) - 1, sj.Cone(free=1), np.zeros(1, "f4"))

@@ -14,6 +14,7 @@ from sppa_jax._core.judge import Evidence, Reason, accept, sensitivity
 from sppa_jax._core.newton import Newton
 from sppa_jax._core.problem import Problem, ScaledProblem
 from sppa_jax._front.inputs import normalise
+from sppa_jax._front.solve import prepare
 
 L3, I3 = sj.Cone([3]), np.eye(3)
 
@@ -100,6 +101,19 @@ def test_underflow_is_told_from_a_flat_F():
 )
 def test_a_nonlinear_F_is_measured(F, x, reason):
     assert verdict(F, sj.Cone(free=1), [x])[1] == reason
+
+
+def test_a_wave_that_nearly_touches_zero_has_no_root():
+    @jit
+    @jax.vmap
+    def reasons(x):
+        problem = prepare(lambda x: jnp.sin(x) + 1.001, sj.Cone(free=1), x[None], ()).problem
+        evidence = Evidence(ScaledProblem.afresh(problem, problem.at(x[None])))
+        return evidence.error, accept(evidence, evidence.newton(True, True), True).reason
+
+    troughs = (2 * np.logspace(2, 6, 300).round() - 0.5) * np.pi
+    error, reason = reasons(np.add.outer(troughs, np.linspace(-0.3, 0.3, 61)).ravel().astype("f4"))
+    assert np.mean(error < 5e-7) > 0.2 and np.all(reason == Reason.RESIDUAL)
 
 
 def test_an_x_far_along_a_boundary_must_be_determined():

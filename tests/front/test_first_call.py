@@ -204,3 +204,9 @@ def test_the_command_line_keeps_its_programs_if_it_can(tmp_path):
     entries[0].write_bytes(b"damaged")
     run(tmp_path)
     run(entries[0])
+
+
+def test_solves_run_with_jit_disabled():
+    with jax.disable_jit():
+        close(sj.solve(sj.Affine(np.eye(3), QB), L3).x, XB, 1e-12)
+        close(sj.solve_batch(lambda x, q: x + q, L3, args=(np.stack([QB] * 40),)).x[-1], XB, 1e-12)

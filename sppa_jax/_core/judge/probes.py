@@ -24,12 +24,15 @@ _CLEAR = 32  # a change of sign must span so many residuals
 _FAR, _NEAR = _CLEAR**2, 4
 _NOISE = 8  # three samples underrate the noise by up to this factor
 _KANTOROVICH = 1.05  # a double root gives exactly 1
+_SMOOTH = 1 / 8  # the share of L up to which N leaves a derivative within its promise
+
+_Samples = tuple[Array, Array, Array, Array]
 
 
 class Probed(NamedTuple):
     at_rounding: Bool[Array, ""]  # whether every row passes test A
     at_noise: Bool[Array, ""]  # or A or B
-    noise: Vector  # the part of N that both sides show
+    noise: Vector  # of F's own arithmetic
     curved: Bool[Array, ""]  # whether N rivals L in a row that must vanish
 
 
@@ -51,43 +54,56 @@ def probe(
 def _probe(
     problem: Problem, here: Iterate, jacobian: Jacobian, terms: Vector, errors: Vector, wanted: Flag
 ) -> Probed:
-    x, error = here.x, jnp.max(errors)
-    rho, signs = worst_rounding(x), patterns(_PATTERNS, x)
-    signs = np.tile(np.stack([signs, -signs], axis=1).reshape(-1, len(x)), (2, 1))
-    factors = np.repeat(np.array([_FAR, _NEAR], x.dtype), 2 * _PATTERNS)[:, None]
-    h = jnp.where(wanted, jnp.minimum(factors * (error + epsilon(x)), tolerances(x).promise), 0)
-    points = x[None] + h * signs * jnp.abs(x)[None]
+    x, error, rho = here.x, jnp.max(errors), worst_rounding(here.x)
+    miss, slack, unit = errors * terms, rho * terms, error + epsilon(here.x)
+    # Three rounds: for the tangent, at about Newton's step, and as wide as the promise.
+    h = jnp.minimum(np.array([_FAR, _NEAR, np.inf], x.dtype) * unit, tolerances(x).promise)
+    signs = patterns(_PATTERNS, x)[None, :, None] * np.array([1, -1], x.dtype)[None, None, :, None]
+    moves = jnp.where(wanted, h, 0)[:, None, None, None] * signs
+    points = x[None] + moves.reshape(-1, len(x)) * jnp.abs(x)[None]
 
-    # F runs in a loop, since it need not allow `vmap`. Only a residual above rounding needs the
-    # near probes, which measure the noise.
-    count = 2 * _PATTERNS * (1 + any_lane(wanted & (error > rho)).astype(jnp.uint32))
-
-    def sample(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    # F runs in a loop, since it need not allow `vmap`. Where it is smooth, one round will do.
+    def sample(carry: _Samples) -> _Samples:
+        k, more, changes, tangents = carry
         z = problem.geometry.project(lax.dynamic_index_in_dim(points, k, keepdims=False))
+        change, tangent = problem.F(z) - here.y, jacobian.mv(z - x)
+        more |= wanted & ~jnp.all(jnp.abs(change - tangent) - slack <= _SMOOTH * jnp.abs(tangent))
         put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
-        return put(pair[0], problem.F(z) - here.y), put(pair[1], jacobian.mv(z - x))
+        return k + 1, more, put(changes, change), put(tangents, tangent)
 
-    change, tangent = lax.fori_loop(jnp.uint32(0), count, sample, (jnp.zeros_like(points),) * 2)
-    far, near = (change - tangent).reshape(2, _PATTERNS, 2, len(x))
-    change, tangent = change[: 2 * _PATTERNS], tangent[: 2 * _PATTERNS]
+    def sampling(carry: _Samples) -> Array:
+        return carry[0] < jnp.where(any_lane(carry[1]), len(points), 2 * _PATTERNS).astype(
+            jnp.uint32
+        )
 
-    miss, slack = errors * terms, rho * terms
-    moved, slope = jnp.max(jnp.abs(change), 0), jnp.max(jnp.abs(tangent), 0)
-    bent = jnp.max(jnp.abs(far), (0, 1)) - slack
-    moves = moved >= slope / 4 - slack
-    a = (errors <= rho) & moves
-    a &= (bent <= 0) | (4 * (bent / slope) * (miss / slope) <= _KANTOROVICH)
+    first = jnp.uint32(0), wanted & (error > rho), jnp.zeros_like(points), jnp.zeros_like(points)
+    change, tangent = (v.reshape(moves.shape) for v in lax.while_loop(sampling, sample, first)[2:])
+    defect = change - tangent
+    # Maxima by round and row. The odd part of N omits the curvature.
+    moved, slope, bent = (jnp.max(jnp.abs(v), (1, 2)) for v in (change, tangent, defect))
+    odd = jnp.max(_defined(jnp.abs(defect[:, :, 0] - defect[:, :, 1]) / 2), 1)
+    rough, rough_widely = (~(bent[i] - slack <= _SMOOTH * slope[i]) for i in (0, 2))
+
+    def kantorovich(i: int, slack: Vector | int) -> Array:
+        excess = bent[i] - slack
+        return (excess <= 0) | (4 * (excess / slope[i]) * (miss / slope[i]) <= _KANTOROVICH)
+
+    # A wave that is shorter than the probes shows its curvature only to the near ones.
+    responds = moved[0] >= slope[0] / 4 - slack
+    a = (errors <= rho) & responds & kantorovich(0, slack) & (~rough | kantorovich(1, 0))
     a |= errors == 0
 
-    # Where F is undefined, a probe shows nothing. The odd part of N omits the curvature.
-    change, odd = _defined(change), _defined(jnp.abs(near[:, 0] - near[:, 1]) / 2)
-    low, high = jnp.min(change, 0), jnp.max(change, 0)
-    b = (errors <= rho) | (miss <= slack + _NOISE * jnp.max(odd, 0))
+    far = _defined(change[0])  # where F is undefined, a probe shows nothing
+    low, high = jnp.min(far, (0, 1)), jnp.max(far, (0, 1))
+    b = (errors <= rho) | (miss <= slack + _NOISE * odd[1])
     b &= (low < -2 * miss) & (high > 2 * miss) & (high - low >= _CLEAR * miss)
-    b &= moves | jnp.all(change * jnp.sign(tangent) >= 0, 0)  # as at a steep root, but no far wave
+    b &= responds | jnp.all(far * jnp.sign(tangent[0]) >= 0, (0, 1))  # as at a steep root
 
-    noise = jnp.max(_defined(jnp.fmin(jnp.abs(far[:, 0]), jnp.abs(far[:, 1]))), 0)
-    curved = jnp.any(~(bent <= slope / 8) & ~problem.geometry.held(x, here.y))
+    # What is rough only at first is a staircase of rounding, whose steps the wide probes span.
+    noise = jnp.max(_defined(jnp.fmin(jnp.abs(defect[0, :, 0]), jnp.abs(defect[0, :, 1]))), 0)
+    noise = jnp.where(rough & ~rough_widely, jnp.maximum(noise, odd[2]), noise)
+    noise = jnp.where(rough & (moved[2] == 0), terms, noise)
+    curved = jnp.any(rough & rough_widely & ~problem.geometry.held(x, here.y))
     return Probed(jnp.all(a), jnp.all(a | b), noise, curved)
 
 
