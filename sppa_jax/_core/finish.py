@@ -24,6 +24,7 @@ _GAIN = 0.5  # the fall in the backward error that counts as a gain
 _MULTIPLE_ROOT = 0.95  # Newton's method leaves 1 − 1/m of the error at a root of multiplicity m
 CANCELLED = 0.03  # an entry that a step shrinks by this factor is taken for 0
 _RAN_OFF = 10  # steps that make x so many times larger must not raise the residual
+_HIDDEN_PULL = 16  # a δ·dx of so many roundings shows in the backward error, and so is no trap
 _SINGULAR = 1e3  # an exact correction beyond this comes from a null space, and estimates nothing
 
 
@@ -117,15 +118,17 @@ def _step(
     """The next x, the relative size of the correction, and whether it is biased."""
     problem, eps = evidence.problem, epsilon(state.x)
     geometry, here = problem.given.geometry, problem.here
+    unbiasing = state.biased & (evidence.error <= rounding(here.x))
     delta = jnp.where(state.steps == 0, eps**0.6, null_shift(here.x))
-    delta = jnp.where(
-        state.biased & (evidence.error <= rounding(here.x)), least_shift(here.x), delta
-    )
-    delta = jnp.where(state.exact, eps**2, delta).astype(here.x.dtype)
+    delta = jnp.where(state.exact, eps**2, jnp.where(unbiasing, least_shift(here.x), delta))
+    delta = delta.astype(here.x.dtype)
     jacobian, system = evidence.regularised(newton.system, delta)
     dx = jacobian.solve(system, jnp.where(wanted, -newton.phi, 0))
     correction, rest = evidence.relative(dx), geometry.rest(here.y)
-    biased = ~state.exact & (delta * jnp.max(jnp.abs(dx) * reciprocal(evidence.units)) > eps)
+    # Only a small δ tells an ill-conditioned direction from the others.
+    pull = delta * jnp.max(jnp.abs(dx) * reciprocal(evidence.units))
+    pulled = (pull > eps) & (pull < _HIDDEN_PULL * rounding(dx))
+    biased = ~state.exact & jnp.where((state.steps == 0) | unbiasing, pulled, state.biased)
     # Along a null space dx means nothing, but going to the bounds may be all that is needed.
     singular = state.exact & ~(correction < _SINGULAR)
     dx = jnp.where(singular & jnp.any(newton.resting & (here.x != rest)), 0, dx)

@@ -23,7 +23,10 @@ NEAR_ZERO = 1e-2  # an entry near zero is measured by this share of its unit
 
 
 class Evidence:
-    """The problem at x, with the size of each row's terms. All is in scaled variables."""
+    """The problem at x, with the size of each row's terms. All is in scaled variables.
+
+    `errors` are the relative changes of the rows of F that make x a solution, and `error` is ω.
+    """
 
     def __init__(self, problem: ScaledProblem) -> None:
         self.problem, self.held = problem, problem.geometry.held(problem.x, problem.y)
@@ -31,8 +34,9 @@ class Evidence:
         self.own = problem.magnitudes(problem.x) + self.intercept
         self.terms = self._with_floors()
         self.units = units(problem.magnitudes, problem.x, self.terms)
-        # The relative change of each row of F that makes x a solution, and the largest: ω.
-        self.errors = problem.geometry.backward_error(problem.x, problem.y, self.terms)
+        # A row below its floor holds little but the rounding of the rows that it is coupled to.
+        sizes = jnp.where(self.terms > self.own, self.terms / _FLOOR, self.terms)
+        self.errors = problem.geometry.backward_error(problem.x, problem.y, sizes)
         self.error = jnp.where(all_finite(self.errors + self.terms), jnp.max(self.errors), jnp.inf)
 
     def newton(self, careful: Flag, strongly_active: Flag) -> Newton:
@@ -43,7 +47,9 @@ class Evidence:
         problem, blocks = self.problem, self.problem.blocks
         weight = cone_weights(blocks, self.terms, problem.y)
         noise = rounding(self.terms) * blocks.sum(self.terms) + jnp.finfo(weight.dtype).tiny ** 0.5
-        shift = blocks.spread(noise * strongly_active) * problem.geometry.inward(problem.x)
+        shift = blocks.spread(jnp.where(strongly_active, noise, 0)) * problem.geometry.inward(
+            problem.x
+        )
         y = blocks.spread(weight) * problem.y
         newton = Newton.of(problem, y - blocks.spread(weight) * shift, None, 0, weight, careful)
         return newton._replace(phi=problem.geometry.natural_map(problem.x, y))

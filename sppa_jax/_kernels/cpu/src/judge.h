@@ -58,7 +58,7 @@ class Judge {
       const V delta = turn == 0 ? least : small ? least : splat<V>(std::cbrt(kEps<V>));
       factorise(delta, Mask<V>{});
       if (turn == 0 && sensitivity) *sensitivity = estimate(/*stepping=*/open);
-      biased = delta * in_units(dx_) > T(s_.epsilon);
+      biased = delta == least ? Mask<V>(delta * in_units(dx_) > T(s_.epsilon)) : biased;
       step(open);
       steps = open ? steps + 1 : steps;
     }
