@@ -70,9 +70,9 @@ def finish(
     wanted = problem.active & ~(state.exact & ran_off & (residual > answered))
     # A residual that steps still cut is not down to noise, however much F bends.
     settled = (error <= rounding(here.x)) | (residual > _GAIN * state.residual)
-    # Before any step, only what no step could improve on is left alone.
-    early = (state.steps == 0) & ~state.exact & (error > 2 * epsilon(error))
-    ripe = settled & ~((early | state.biased) & may_step)
+    # Before any step, or after a biased one, only what no step could improve on is left alone.
+    early = ((state.steps == 0) & ~state.exact) | state.biased
+    ripe = settled & ~(early & may_step & (error > 2 * epsilon(error)))
     ruling = accept(evidence, newton, wanted & (ripe | (problem.given.standard is not None)))
     final = (ruling.reason <= Reason.NOISE) & ripe
 

@@ -32,7 +32,7 @@ def tolerances(like: Array) -> Tolerances:
         central=1e-5 if single else 1e-10,
         visible=1e-3 if single else 1e-6,
         gap=1e-4 if single else 1e-7,
-        constraint=1e-2 if single else 1e-4,
+        constraint=2e-3 if single else 1e-4,
         kink=1e-4 if single else 1e-8,
         unresolved=3e-3 if single else 1e-4,
         certificate=1e-5 if single else 1e-12,
