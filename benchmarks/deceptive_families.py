@@ -240,6 +240,19 @@ def draw_wedge(rng, count, single):
     return Truth((np.c_[across, np.ones((count, 2))], A, b), x, x, 8 * far[:, 0])
 
 
+def under_parabola(t, c, b):
+    """Maximise x subject to y ≥ x², as the cone (y + h, y − h, 2x + a)."""
+    A = -np.array([[0, 1], [0, 1], [2, 0]], c.dtype)
+    found = sj.conic.solve(None, c, A, b * (1 + t), soc=[3])
+    return found, found.x
+
+
+def draw_parabola_program(rng, count, single):
+    """It is unbounded, but along no ray, so there is no certificate either."""
+    price, height, shift = rng.integers(1, 20, (3, count)).astype(float)
+    return Truth((np.c_[-price, 0 * price], np.c_[height, -height, shift]))
+
+
 def nearest_on_simplex(t, target):
     """As CVXPY states it: minimise ‖r‖² with r = x − target."""
     eye, zero, row = np.eye(3), np.zeros((3, 3)), np.ones((1, 3))
@@ -275,6 +288,7 @@ KINDS = {
     "A solution at infinity": Kind(one_cone, draw_asymptote),
     "A flat objective": Kind(linear_program, draw_flat_objective),
     "A thin wedge": Kind(linear_program, draw_wedge),
+    "An unbounded parabola": Kind(under_parabola, draw_parabola_program),
     "A far target": Kind(nearest_on_simplex, draw_far_target),
 }
 

@@ -284,10 +284,9 @@ def _review(seen: ScaledProblem, run: _Run, max_steps: int) -> _Run:
     if run.review is not None:
         finishing, residual = run.review.finishing, seen.given.residual(seen.here)
         finishing = finishing._replace(residual=jnp.where(concluded, 0, finishing.residual))
-        residuals = residual, jnp.where(concluded, residual, run.residual)
         may_step = (run.steps < max_steps) & ~concluded
         outcome, following = lax.optimization_barrier(
-            finish(evidence, newton, finishing, residuals, may_step)
+            finish(evidence, newton, finishing, residual, may_step)
         )
         new = seen.active & (finishing.steps > 0) & ~concluded
         residual, ruling = logged(seen.given, seen.here, residual, run.steps, new), outcome.ruling

@@ -23,7 +23,6 @@ _LEAST_STEPS, _MOST_STEPS = (6, 3), (40, 12)
 _GAIN = 0.5  # the fall in the backward error that counts as a gain
 _MULTIPLE_ROOT = 0.95  # Newton's method leaves 1 − 1/m of the error at a root of multiplicity m
 CANCELLED = 0.03  # an entry that a step shrinks by this factor is taken for 0
-_RAN_OFF = 10  # steps that make x so many times larger must not raise the residual
 _HIDDEN_PULL = 16  # a δ·dx of so many roundings shows in the backward error, and so is no trap
 _SINGULAR = 1e3  # an exact correction beyond this comes from a null space, and estimates nothing
 
@@ -59,21 +58,19 @@ def finish(
     evidence: Evidence,
     newton: Newton,
     state: Finishing,
-    residuals: tuple[Scalar, Scalar],
+    residual: Scalar,
     may_step: Flag,
 ) -> tuple[Outcome, Finishing]:
-    """Judge x, and step from it. The `residuals` are those of x and of the method's answer."""
-    residual, answered = residuals
+    """Judge x, which has this `residual`, and step from it."""
     problem, here, error = evidence.problem, evidence.problem.here, evidence.error
-    # A step along a null space makes every term huge, and so every backward error small.
-    ran_off = jnp.max(jnp.abs(here.x)) > _RAN_OFF * jnp.max(jnp.abs(state.start))
-    wanted = problem.active & ~(state.exact & ran_off & (residual > answered))
     # A residual that steps still cut is not down to noise, however much F bends.
     settled = (error <= rounding(here.x)) | (residual > _GAIN * state.residual)
     # Before any step, or after a biased one, only what no step could improve on is left alone.
     early = ((state.steps == 0) & ~state.exact) | state.biased
     ripe = settled & ~(early & may_step & (error > 2 * epsilon(error)))
-    ruling = accept(evidence, newton, wanted & (ripe | (problem.given.standard is not None)))
+    ruling = accept(
+        evidence, newton, problem.active & (ripe | (problem.given.standard is not None))
+    )
     final = (ruling.reason <= Reason.NOISE) & ripe
 
     finite = all_finite(here.y)

@@ -183,7 +183,7 @@ def test_finishing_puts_x_on_its_active_set():
 
     @jit
     def turn(state):
-        return finish(*evidence_at(F, cone, state.x), state, (0.0, 0.0), True)
+        return finish(*evidence_at(F, cone, state.x), state, 0.0, True)
 
     first, state = turn(Finishing.at(np.r_[0, XB] + 1e-8 * np.array([1, 3, -1, 1])))
     state = state._replace(x=cone.project(state.x))

@@ -222,3 +222,8 @@ def test_a_far_origin_excuses_no_error_in_the_objective():
 def test_a_derivative_that_float32_cannot_resolve_is_flagged():
     """In one of these the limit on risk barely holds, so that its system is nearly singular."""
     assert scaled.judge(scaled.KINDS["Portfolios"], "float32", 1000).right.all()
+
+
+@pytest.mark.slow
+def test_no_gap_excuses_an_error_in_equations():
+    assert not scaled.judge(scaled.KINDS["Nearly parallel equations"], "float64", 1000).false.any()
