@@ -137,11 +137,13 @@ def _solution(
 
         def failed() -> tuple[Any, ...]:
             start = problem.at(jnp.where(jnp.isfinite(x0), x0, 0))
-            last = select(problem.residual(here) < problem.residual(start), here, start)
+            before = problem.residual(start)
+            gained = all_finite(here.x + here.y) & (residual < before)
+            last, least = select(gained, (here, residual), (start, before))
             why = jnp.where(steps < max_steps, Status.NOT_RECOVERED, Status.MAX_STEPS)
             why = jnp.where(all_finite(x0 + last.y), why, Status.NONFINITE).astype(jnp.int32)
             nothing = Sensitivity.of_failure(x0)
-            return why, last, problem.residual(last), furthest_rows(problem, last), nothing
+            return why, last, least, furthest_rows(problem, last), nothing
 
         status, here, residual, rows, found = when(
             ~solved, failed, (status, here, residual, rows, found)

@@ -48,13 +48,13 @@ def slope(solve, **options):
 @pytest.mark.parametrize(
     ("program", "shapes", "budget"),
     [
-        (readme, [(3,)], 6400),
-        (lambda q: readme(q, recover=False), [(3,)], 5400),
-        (slope(readme), [(3,)], 7250),
-        (slope(program), [(3,)], 12300),
-        (slope(program, recover=False), [(3,)], 3050),
-        (batch, [(64, 32, 32), (64, 32)], 7000),
-        (lambda *data: batch(*data, tol=1e-8).x, [(64, 32, 32), (64, 32)], 4100),
+        (readme, [(3,)], 5750),
+        (lambda q: readme(q, recover=False), [(3,)], 1600),
+        (slope(readme), [(3,)], 6650),
+        (slope(program), [(3,)], 10100),
+        (slope(program, recover=False), [(3,)], 2600),
+        (batch, [(64, 32, 32), (64, 32)], 6300),
+        (lambda *data: batch(*data, tol=1e-8).x, [(64, 32, 32), (64, 32)], 3900),
     ],
 )
 def test_the_lowered_program_stays_within_its_budget(program, shapes, budget):
