@@ -76,7 +76,7 @@ def _deferred() -> Any:
 
     def batch(operands: Any, axes: Any, *, levels: Levels, **params: Any) -> Any:
         pairs = list(zip(operands, axes, strict=True))
-        moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+        moved = [jnp.moveaxis(x, axis, 0) if axis else x for x, axis in pairs]  # eagerly, a copy
         level = tuple(axis is not None for axis in axes)
         results = primitive.bind(*moved, levels=(level, *levels), **params)
         return results, [0] * len(results)

@@ -82,7 +82,7 @@ class Lanes:
         if (which.width if isinstance(which, Span) else which.shape[0]) != 1:
             return jax.vmap(self._on_lane(fn))(taken, *own)
         alone = self._on_lane(fn)(*jax.tree.map(lambda x: x[0], (taken, *own)))
-        return jax.tree.map(lambda y: y[None], alone)
+        return jax.tree.map(lambda y: jnp.asarray(y)[None], alone)
 
     def in_spans(self, run: Callable[[Span], T], most: int) -> T:
         """The results of `run` on equal spans that cover the lanes. The last may overlap."""

@@ -44,6 +44,7 @@ from .shifted import restarts, watchdog
 Kernel = Callable[[Problem, Vector, bool], Solution]
 
 _LARGEST = 1000  # beyond this, LAPACK's threads are worth more than the kernel's savings
+_LARGEST_LINEARISED = 72  # beyond this, copying and scaling J in each step costs more than it saves
 # A kernel's polish gives up at its first poor step, so it is worth starting a step later.
 _POLISH = method.POLISH / 10
 # A member that needs more steps or shorter ones would keep those beside it waiting.
@@ -69,10 +70,11 @@ def kernel_for(
     sparse = isinstance(F._structure.stored, BCOO)
     if sparse or x0.size > _LARGEST or choose(F, x0, problem.linear) != "dense":
         return None
-    if cpu:
-        return functools.partial(_solved_on_cpu if F.affine else _linearised, max_steps)
     if not isinstance(F, Affine):
-        return None
+        suits = cpu and x0.size <= _LARGEST_LINEARISED
+        return functools.partial(_linearised, max_steps) if suits else None
+    if cpu:
+        return functools.partial(_solved_on_cpu, max_steps)
     settings = proposer_settings(x0, max_steps)
     propose = kernels.proposer(_sizes(problem), x0.dtype, F.psd, problem.tol is None, **settings)
     return propose and functools.partial(_judged_proposal, propose, max_steps)

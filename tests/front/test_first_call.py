@@ -210,3 +210,8 @@ def test_solves_run_with_jit_disabled():
     with jax.disable_jit():
         close(sj.solve(sj.Affine(np.eye(3), QB), L3).x, XB, 1e-12)
         close(sj.solve_batch(lambda x, q: x + q, L3, args=(np.stack([QB] * 40),)).x[-1], XB, 1e-12)
+
+
+def test_one_problem_without_recovery_to_a_tolerance():
+    x = jax.jit(lambda q: sj.solve(lambda x: x + q, L3, tol=1e-10, recover=False).x)(QB)
+    close(x, XB, 1e-9)
