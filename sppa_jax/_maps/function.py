@@ -5,13 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
 from .._compat import Traced
-from .._lanes import any_lane
-from .._util.arrays import Vector, dot, epsilon
+from .._util.arrays import Vector, all_finite, dot, epsilon
 from .base import Map, Matrix, Structure
 from .sparsity import Colouring
 
@@ -84,25 +81,14 @@ class Function(Map):
         return Structure(self.psd, stored=self.colouring and self.colouring.pattern)
 
     def _jacobian(self, x: Vector) -> Matrix:
-        # At a cusp, as of √x at 0, forward mode spreads NaN along whole rows. The slopes are then
-        # taken again beside it, and those in the variables that may have caused it count as zero.
-        colouring, n = self.colouring, len(x)
-
-        def take(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            tries, suspect, _ = carry
-            at = jnp.where(suspect, epsilon(x) * jnp.max(jnp.abs(x)), x)
-            slopes = colouring.jacobian(self, at).data if colouring else jax.jacfwd(self)(at)
-            return tries + 1, suspect | ((x == 0) & ~jnp.isfinite(jnp.sum(slopes))), slopes
-
-        def again(carry: tuple[Array, Array, Array]) -> Array:
-            return carry[0] < jnp.where(any_lane(jnp.any(carry[1])), 2, 1)
-
-        blank = jnp.zeros(len(colouring.indices) if colouring else (n, n), x.dtype)
-        _, suspect, slopes = lax.while_loop(again, take, (jnp.int32(0), jnp.zeros(n, bool), blank))
-        if colouring is None:
-            return jnp.where(suspect[None, :], 0, slopes)
-        slopes = jnp.where(suspect[colouring.indices[:, 1]], 0, slopes)
-        return BCOO((slopes, colouring.indices), shape=(n, n))
+        # At a cusp, as of √x at 0, forward mode spreads NaN along whole rows. So the slopes are
+        # taken beside it, and those in the variables that may have caused it count as zero. A loop
+        # that retried would hold F once, but keep XLA from hoisting a constant part of J.
+        suspect = (x == 0) & ~all_finite(jax.jvp(self, (x,), (jnp.ones_like(x),))[1])
+        beside = jnp.where(suspect, epsilon(x) * jnp.max(jnp.abs(x)), x)
+        if self.colouring is None:
+            return jnp.where(suspect[None, :], 0, jax.jacfwd(self)(beside))
+        return self.colouring.jacobian(self, beside, without=suspect)
 
 
 def beyond_pattern(F: Map, x: Vector) -> Bool[Array, " n"] | bool:

@@ -59,7 +59,8 @@ class Colouring(eqx.Module):
         ones = np.broadcast_to(np.True_, len(self.indices))
         return bcoo_of_any_arrays(ones, self.indices, 2 * self.colours.shape)
 
-    def jacobian(self, F: Callable[[Vector], Vector], x: Vector) -> BCOO:
+    def jacobian(self, F: Callable[[Vector], Vector], x: Vector, without: Any = False) -> BCOO:
+        """F′(x), with zeros in the columns marked in `without`."""
         rows, columns = jnp.asarray(self.indices).T
         seeds = jax.nn.one_hot(self.colours, self.count, dtype=x.dtype, axis=0)
         compressed = jax.vmap(lambda seed: jax.jvp(F, (x,), (seed,))[1])(seeds)
@@ -70,6 +71,7 @@ class Colouring(eqx.Module):
             )
             slot = jnp.full(len(x), -1).at[self.long_rows].set(np.arange(len(self.long_rows)))[rows]
             values = jnp.where(slot < 0, values, whole[slot, columns])
+        values = jnp.where(jnp.broadcast_to(without, x.shape)[columns], 0, values)
         return BCOO((values, self.indices), shape=2 * x.shape)
 
     def misses(self, F: Callable[[Vector], Vector], x: Vector) -> Bool[Array, " n"]:

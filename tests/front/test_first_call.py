@@ -61,8 +61,8 @@ def test_the_lowered_program_stays_within_its_budget(program, shapes, budget):
     assert lowered(program, *(floats(*shape) for shape in shapes)).count("\n") <= budget
 
 
-def test_the_program_holds_F_at_most_six_times():
-    assert 0 < lowered(readme, floats(3)).count("chlo.sinh") <= 6
+def test_the_program_holds_F_at_most_seven_times():
+    assert 0 < lowered(readme, floats(3)).count("chlo.sinh") <= 7
 
 
 @contextlib.contextmanager
