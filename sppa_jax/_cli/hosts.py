@@ -7,13 +7,15 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from .._lanes.capacity import host_cores
+
 
 @contextlib.contextmanager
 def started(
     count: int, coordinator: str | None, processes: int | None, process_id: int | None
 ) -> Iterator[None]:
     """Make each core a device for `count` problems, and join the other hosts if there are any."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = host_cores()
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     if cores and not chosen and (count >= cores or coordinator):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

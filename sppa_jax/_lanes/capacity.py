@@ -151,6 +151,10 @@ def slot_widths(cpu: bool, chunk: int, pool: int) -> list[int]:
     return [first, middle, _NARROW] if middle >= 4 * _NARROW else [first, _NARROW]
 
 
+def host_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def host_memory() -> float:
     """The bytes of this machine or container, or infinity if they are not known."""
     limits = [math.inf]

@@ -6,7 +6,6 @@ each core.
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -54,7 +53,7 @@ class Pieces:
         """
         mapped = tuple(map(bool, self._maps))
         lanes = np.arange(self.size) if needed is None else np.flatnonzero(needed)
-        cores = _cores() if threads and self.cpu else 1
+        cores = capacity.host_cores() if threads and self.cpu else 1
         static, tree = jax.tree.flatten(self._rest)
         pairs = zip(self._arrays, self._maps, strict=True)
         types = tuple((x.shape[len(own) :], x.dtype) for x, own in pairs)
@@ -139,7 +138,3 @@ def _program(
 def _gather(maps: tuple[tuple[int, ...], ...], arrays: list[Array], places: Array) -> list[Array]:
     indices = (tuple(places[k] for k in own) for own in maps)
     return [x.at[i].get(mode="promise_in_bounds") for x, i in zip(arrays, indices, strict=True)]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

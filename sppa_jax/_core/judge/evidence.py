@@ -17,7 +17,7 @@ from ..newton import Newton
 from ..problem import ScaledProblem
 from ..tolerances import rounding
 
-_FLOOR = 1e-3  # a row whose terms vanish is measured by this share of those it is coupled to
+_FLOOR = 1e-3  # the terms of a row without data count as at least this share of its neighbours'
 _HOPS = 16  # through so many couplings at most
 NEAR_ZERO = 1e-2  # an entry near zero is measured by this share of its unit
 
