@@ -55,7 +55,7 @@ def _load(best: str) -> Kernels:
         for target in calls.TARGETS:
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(handlers, target)))
         outside_contexts(_compile_a_call)
-    except (OSError, RuntimeError) as error:
+    except (OSError, RuntimeError, AttributeError) as error:  # the last is a hidden symbol's
         cause = str(error).partition("\n")[0]
         return Kernels(f"those built with jaxlib {record['jaxlib']} do not load: {cause}")
     return CpuKernels(name)
