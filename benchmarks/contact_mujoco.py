@@ -1,4 +1,4 @@
-"""Simulate three scenes with MuJoCo's masses and constraint Jacobians, and our contact solve.
+"""Simulate three scenes with MuJoCo and our contact solve, by the recipe of docs/contact.md.
 
 Each frame starts from the reactions of the last, and is judged in NumPy. A random sample of the
 frames is then solved again as one batch, like so many environments at different moments.
@@ -7,7 +7,9 @@ Times are those of the solve alone, without compilation.
 
 import argparse
 import functools
+import re
 import time
+from pathlib import Path
 
 import jax
 import mujoco
@@ -19,25 +21,12 @@ from timing import heading, measure, row
 import sppa_jax as sj
 
 FRAMES, BATCH = 512, 1024
-CORRECTION = 0.2  # the share of a joint's drift or of a penetration that one step removes
+REACH = np.inf  # the scenes' margins only look ahead
 TOLERANCE = 1e-7  # on the law's violation, relative to the velocities without reactions
 
-
-def frame(model, data, scene):
-    """M, H, f, w and friction of the next time step, padded to the scene's slots."""
-    mujoco.mj_forward(model, data)
-    h, M = model.opt.timestep, np.zeros((model.nv, model.nv))
-    mujoco.mj_fullM(model, data, M)
-    singles, first = data.ne + data.nl, data.ne + scene.limits
-    rows = np.r_[:singles, first : first + data.nefc - singles]
-    size = first + scene.contacts * scene.dim
-    H, w = np.zeros((model.nv, size)), np.full(size, np.inf)
-    H[:, rows] = data.efc_J.reshape(data.nefc, model.nv).T
-    is_open = (data.efc_pos > 0) & (np.arange(data.nefc) >= data.ne)
-    w[rows] = np.where(is_open, 1, CORRECTION) * data.efc_pos / h
-    found = data.contact.friction[data.contact.efc_address >= 0, : scene.dim - 1]
-    friction = np.pad(found, ((0, scene.contacts - len(found)), (0, 0)))
-    return M, H, M @ data.qvel + h * data.qfrc_smooth, w, friction
+MANUAL = (Path(__file__).parent.parent / "docs/contact.md").read_text("utf-8")
+RECIPE = {}
+exec(re.search(r"^```py\n(.*?)^```", MANUAL, re.M | re.S)[1], RECIPE)
 
 
 def episode(model, scene, solve, seed):
@@ -45,17 +34,19 @@ def episode(model, scene, solve, seed):
     data, rng, r = mujoco.MjData(model), np.random.default_rng(seed), None
     for index in range(FRAMES):
         scene.act(data, index / FRAMES, rng)
-        M, H, f, w, friction = frame(model, data, scene)
+        slots = scene.limits, scene.contacts, scene.dim
+        (M, H, f, w, friction), _ = RECIPE["frame"](model, data, *slots, REACH)
         arguments = M, H, f, w, friction, np.zeros_like(w) if r is None else r
         start = time.perf_counter()
         r, success, steps = map(np.asarray, solve(*arguments))
         yield arguments, r, success, steps, time.perf_counter() - start
-        data.qvel[:] = np.linalg.solve(M, H @ r + f)
-        mujoco.mj_integratePos(model, data.qpos, data.qvel, model.opt.timestep)
+        RECIPE["advance"](model, data, H @ r)
 
 
 def run(scene, episodes, compliance):
     model = mujoco.MjModel.from_xml_string(scene.xml)
+    # The arm's script suits explicit damping. With implicit damping its fingers graze the floor.
+    model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_EULERDAMP)
     rows = {"free": model.neq, "nonneg": scene.limits}
     coulomb = functools.partial(sj.contact.solve_coulomb_global, dim=scene.dim, **rows)
 
