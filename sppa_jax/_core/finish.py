@@ -15,6 +15,7 @@ from .._lanes import when
 from .._util.arrays import Count, Flag, Scalar, Vector, all_finite, epsilon, reciprocal, select
 from .judge import Evidence, Reason, Ruling, accept
 from .newton import Newton, least_shift
+from .problem import ScaledProblem
 from .tolerances import rounding
 
 # Steps without the proximal term and with. So many are taken while the active set may still
@@ -23,6 +24,7 @@ _LEAST_STEPS, _MOST_STEPS = (6, 3), (40, 12)
 _GAIN = 0.5  # the fall in the backward error that counts as a gain
 _MULTIPLE_ROOT = 0.95  # Newton's method leaves 1 − 1/m of the error at a root of multiplicity m
 CANCELLED = 0.03  # an entry that a step shrinks by this factor is taken for 0
+_NEGLIGIBLE = 0.01  # a step of this share of the way to a bound is the same in its logarithm
 _HIDDEN_PULL = 16  # a δ·dx of so many roundings shows in the backward error, and so is no trap
 _SINGULAR = 1e3  # an exact correction beyond this comes from a null space, and estimates nothing
 
@@ -33,7 +35,7 @@ class Finishing(NamedTuple):
     x: Vector  # the next point to judge
     steps: Count  # of the present kind
     exact: Bool[Array, ""]  # whether they have no proximal term
-    inside: Bool[Array, ""]  # whether they stay off the bounds, as F is not finite there
+    inside: Bool[Array, " n"]  # the variables that stay off their bounds, where F is singular
     error: Scalar  # the backward error before the last step
     residual: Scalar  # the residual there
     length: Scalar  # and the length of that step
@@ -44,7 +46,7 @@ class Finishing(NamedTuple):
     @staticmethod
     def at(x: Vector) -> "Finishing":
         inf, no = jnp.full((), jnp.inf, x.dtype), jnp.array(False)
-        return Finishing(x, jnp.int32(0), no, no, inf, inf, inf, no, x, inf)
+        return Finishing(x, jnp.int32(0), no, jnp.zeros(len(x), bool), inf, inf, inf, no, x, inf)
 
 
 class Outcome(NamedTuple):
@@ -74,7 +76,9 @@ def finish(
     final = (ruling.reason <= Reason.NOISE) & ripe
 
     finite = all_finite(here.y)
-    wanted = problem.active & ~final & finite & may_step
+    singular = ~finite | _at_cusp(evidence, state.start)
+    retreat = jnp.any(singular & ~state.inside)
+    wanted = problem.active & ~final & finite & ~retreat & may_step
     nothing = here.x, jnp.full_like(error, jnp.inf), jnp.array(False)
     x, correction, biased = when(wanted, lambda: _step(evidence, newton, state, wanted), nothing)
 
@@ -86,21 +90,34 @@ def finish(
     gaining &= (state.steps == 0) | (correction < _SINGULAR**2)
     stepped = wanted & gaining & all_finite(x) & (length > 0)
 
-    lower = ~state.exact & (error < state.start_error)
+    lower = ~state.exact & ~retreat & (error < state.start_error)
     start, least = select(lower, (here.x, error), (state.start, state.start_error))
     state = state._replace(start=start, start_error=least)
     following = state._replace(
         x=x, steps=state.steps + 1, error=error, residual=residual, length=length, biased=biased
     )
-    retreat = ~finite & ~state.inside
     again = Finishing.at(start)._replace(
         exact=state.exact | ~retreat,
-        inside=state.inside | retreat,
+        inside=state.inside | singular,
         residual=jnp.where(settled, 0, jnp.full_like(error, jnp.inf)),
         start_error=least,
     )
     over = (state.exact & ~retreat) | jnp.logical_not(may_step)
     return Outcome(ruling, final, stepped, over & ~stepped), select(stepped, following, again)
+
+
+def _at_cusp(evidence: Evidence, start: Vector) -> Bool[Array, " n"] | bool:
+    """The blocks that steps have put at a bound, where F does not hold them and has no slope."""
+    problem, blocks = evidence.problem, evidence.problem.blocks
+    if problem.F.affine:
+        return False
+    x, ones = problem.here.x, jnp.ones_like(start)
+    # An infinite slope is stored as a row or a column of zeros.
+    slopes = jnp.minimum(problem.magnitudes(ones), problem.magnitudes(ones, transpose=True))
+    away = blocks.norm1(x - problem.given.geometry.rest(-problem.y))
+    landed = (away == 0) & (blocks.norm1(x - start) > 0)
+    pushed = blocks.head(evidence.errors) > rounding(x)
+    return blocks.spread(landed & pushed & (blocks.head(slopes) == 0))
 
 
 def null_shift(like: Array) -> float:
@@ -138,7 +155,18 @@ def _step(
     noise = 100 * eps * jnp.max(jnp.abs(dx)) / problem.scale
     x = jnp.where((jnp.abs(x) < jnp.where(here.x == 0, noise, cancelled)) & ~newton.resting, 0, x)
     x = geometry.settle(x, system.B)
-    if not problem.F.affine:
-        pushed = jnp.where(newton.resting, -problem.y, dx) / problem.scale
-        x = jnp.where(state.inside, geometry.retract(here.x, pushed), x)
-    return x, correction, biased
+    if problem.F.affine:
+        return x, correction, biased
+    # Where F is concave beside a bound, as a root or a logarithm is, Newton's step overshoots it.
+    dx = jnp.where(newton.resting, _along_ray(problem), dx) / problem.scale
+    inside, share = geometry.retract(here.x, dx)
+    overshoots = state.inside & (newton.resting | (share > _NEGLIGIBLE))
+    return jnp.where(overshoots, geometry.settle(inside, system.B), x), correction, biased
+
+
+def _along_ray(problem: ScaledProblem) -> Vector:
+    """Each block's own Newton step on the ray from its bound or apex through x."""
+    blocks, gap = problem.blocks, problem.x - problem.geometry.rest(problem.y)
+    ray = gap * blocks.spread(reciprocal(blocks.norm1(gap)))
+    slope = blocks.sum(ray**2 * problem.jacobian.diagonal() / problem.scale**2)
+    return -ray * blocks.spread(blocks.sum(ray * problem.y) / jnp.where(slope > 0, slope, 1))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._util.arrays import PerBlock, Scalar, Vector, ratio
+from .._util.arrays import PerBlock, Scalar, Vector, epsilon, ratio
 from .blocks import Blocks
 from .kinds.interval import Intervals
 from .kinds.projected import Projected
@@ -180,13 +180,17 @@ class Geometry(eqx.Module):
         """x, after a Newton step with D, put exactly on the faces that D holds it on."""
         return jnp.where(self._in_cones, self._cones.settle(x, D), x)
 
-    def retract(self, x: Vector, dx: Vector) -> Vector:
-        """x + dx, but the distance to a bound shrinks as exp(−|dx|/distance) and stays positive."""
-        single = (np.array(self.blocks.sizes) == 1)[self.blocks.owner]
-        gap = jnp.abs(x - (bound := self.rest(-dx)))
-        curved = bound + (x - bound) * jnp.exp(-jnp.abs(dx) / gap)
-        towards = single & (gap > 0) & (gap < jnp.inf) & ((x - bound) * dx < 0)
-        return jnp.where(towards & (jnp.abs(dx) > 0.01 * gap), curved, x + dx)
+    def retract(self, x: Vector, dx: Vector) -> tuple[Vector, Vector]:
+        """x + dx in the logarithm of the distance to the bound or apex ahead, which stays positive,
+        and the share of that distance that dx itself would take."""
+        head, spread = self.blocks.head, self.blocks.spread
+        gap = x - (bound := self.rest(-dx))
+        known = self.cone_blocks | self.interval_blocks
+        share = spread(jnp.where(known & (head(gap) != 0), -head(dx) / head(gap), 0))
+        sideways = jnp.where(self.blocks.is_head, 0, dx + share * gap)
+        least = epsilon(x) * jnp.abs(bound)
+        move = jnp.exp(-share) * (gap + sideways)
+        return bound + jnp.where(jnp.abs(move) < least, jnp.sign(gap) * least, move), share
 
     def identity(self) -> Vector:
         """The Jordan identity e on cones, and zero elsewhere."""
