@@ -7,6 +7,10 @@ In scaled variables, for data of size c and t = s/(1 + s), the problem at the pa
 For a large s its only solution is near the anchor a. For almost every anchor the solutions form a
 smooth curve, which can end only at s = 0 or at infinity, and which is bounded if F is coercive.
 The curve may turn back in s. That is where Newton's method stalls, so steps are measured along it.
+
+Every other curve is Newton's homotopy, with a constant r in place of x − a that puts its start on
+the curve. That need not be its only point at that s, but it needs no coercivity. It is bounded for
+a bimatrix game, where the first kind runs off along a ray of the homogeneous problem.
 """
 
 from typing import ClassVar, NamedTuple
@@ -19,11 +23,16 @@ from .._core.method import RUNNING, Examination, Schedule
 from .._core.problem import Iterate, ScaledProblem
 from .._results.solution import Status
 from .._sets import Geometry
-from .._util.arrays import Count, Scalar, Vector, all_finite, epsilon, norm, select
+from .._util.arrays import Count, Flag, Scalar, Vector, all_finite, epsilon, norm, select
 from .shifted import restarts
 
 _FIRST_S = 1e10
-_CURVES = 8
+_CURVES = 16
+_RETURNING = 100  # a curve has turned back for good once s is so many times its first
+_BEYOND = 3  # at so many times the data over √eps, rounding in x makes the steps crawl
+# Newton's homotopy begins at these s in turn, and is smooth enough there if its start is scattered
+# by this share of s times the data. It may be a closed loop, so it has only so many steps.
+_NEWTON_S, _SCATTER, _NEWTON_STEPS = (3, 0.3), 0.1, 300
 # Distances, in the norm in which the curve bends over lengths of about 1.
 _ON_CURVE, _OFF_CURVE, _FIRST_STEP, _LONGEST_STEP, _NO_STEP = 0.2, 1, 0.5, 3, 1e-5
 _CORRECTIONS, _FIRST_TRIES = 3, 30
@@ -43,7 +52,7 @@ class _Move(NamedTuple):
 class _Curve(NamedTuple):
     """The last point that was on the curve, and how to go on from it. x is scaled."""
 
-    anchor: Vector
+    anchor: Vector  # a, or −r
     x: Vector
     s: Scalar
     tangent: _Move
@@ -55,6 +64,7 @@ class _State(Iterate):
     curve: _Curve
     corrections: Count
     curves: Count  # how many have been begun
+    age: Count  # the steps on this one
     x0: Vector
 
 
@@ -72,8 +82,8 @@ class Homotopy(Schedule[_State, None]):
         geometry.require_smoothing("Homotopy")
 
     def init(self, problem: ScaledProblem, x: Vector, y: Vector) -> _State:
-        curve, none = _curve_from(x), jnp.int32(0)
-        return _State(x, y, curve.s, curve, none, none, problem.x)
+        curve, none = _curve_from(x, _FIRST_S), jnp.int32(0)
+        return _State(x, y, curve.s, curve, none, none, none, problem.x)
 
     def examine(self, problem: ScaledProblem, state: _State) -> tuple[Examination, None]:
         failure = jnp.where(state.curves > _CURVES, Status.STALLED, RUNNING)
@@ -86,23 +96,40 @@ class Homotopy(Schedule[_State, None]):
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
         x, s, curve, corrections = _follow(problem, state)
         geometry, size, eps = problem.geometry, problem.data.size, epsilon(x)
-        diverged = ~all_finite(x) | (s > 100 * _FIRST_S) | (eps * norm(x) > 1e-3 * size)
+        diverged = ~all_finite(x) | (eps**0.5 * norm(x) > _BEYOND * size)
+        diverged |= s > _RETURNING * _first_s(state.curves, x)
         stuck = jnp.where(curve.length > 0, curve.length < _NO_STEP, corrections > _FIRST_TRIES)
+        stuck |= _is_newtons(state.curves) & (state.age > _NEWTON_STEPS)
         ended = (state.curves == 0) | diverged | stuck | (s < eps**1.5)
+        curves, zero = state.curves + ended.astype(jnp.int32), jnp.int32(0)
 
         # Each anchor is a pseudo-random point near the start, on the whole nearer than the last.
-        spread = size * 0.3 ** state.curves.astype(x.dtype)
-        scattered = restarts.constants(restarts.FIRST_SCATTERED + state.curves, x)
-        offset = restarts.starting_point(scattered, geometry, spread)
-        fresh = _curve_from(geometry.project(state.x0 + offset))
+        newton, first, pairs = _is_newtons(curves), _first_s(curves, x), state.curves // 2
+        plan = restarts.constants(restarts.FIRST_SCATTERED + pairs, x)
+        spread = jnp.where(newton, _SCATTER * first / plan.radius, 0.3 ** pairs.astype(x.dtype))
+        z = state.x0 + restarts.starting_point(plan, geometry, spread * size)
+        slack = -geometry.natural_map(z, jnp.zeros_like(z), size * first / (1 + first))
+        fresh = _curve_from(jnp.where(newton, z + slack, geometry.project(z)), first)
         x, s, curve = select(ended, (fresh.x, fresh.s, fresh), (x, s, curve))
-        new, curves = problem.at(x), state.curves + ended.astype(jnp.int32)
-        return _State(new.x, new.y, s, curve, jnp.where(ended, 0, corrections), curves, state.x0)
+        new = problem.at(x)
+        r = ((1 + first) * slack - problem.view(new)[1]) / first
+        curve = curve._replace(anchor=jnp.where(ended & newton, -r, curve.anchor))
+        corrections, age = select(ended, (zero, zero), (corrections, state.age + 1))
+        return _State(new.x, new.y, s, curve, corrections, curves, age, state.x0)
 
 
-def _curve_from(anchor: Vector) -> _Curve:
+def _is_newtons(curves: Count) -> Flag:
+    return curves % 2 == 0
+
+
+def _first_s(curves: Count, like: Vector) -> Scalar:
+    own = jnp.where(curves % 4 == 2, *_NEWTON_S)
+    return jnp.where(_is_newtons(curves), own, _FIRST_S).astype(like.dtype)
+
+
+def _curve_from(anchor: Vector, s: Scalar | float) -> _Curve:
     one, still = jnp.ones((), anchor.dtype), jnp.zeros_like(anchor)
-    return _Curve(anchor, anchor, _FIRST_S * one, _Move(still, -one, still), 0 * one)
+    return _Curve(anchor, anchor, s * one, _Move(still, -one, still), 0 * one)
 
 
 def _follow(problem: ScaledProblem, state: _State) -> tuple[Vector, Scalar, _Curve, Count]:
@@ -130,10 +157,12 @@ def _linearise(problem: ScaledProblem, state: _State) -> tuple[_Move, _Move, Sca
     geometry, x, y = problem.geometry, problem.x, problem.y
     # The sign of an equation is arbitrary, so a pull on its variable can make the curve diverge.
     # But without it the equations must determine those variables. Curves try both in turn.
-    pull = jnp.asarray(~geometry.free | (state.curves % 2 == 0), x.dtype)
+    newton = _is_newtons(state.curves)
+    pulled = (~geometry.free | (state.curves % 4 == 3)) & jnp.logical_not(newton)
+    pull, anchor = pulled.astype(x.dtype), jnp.where(pulled | newton, state.curve.anchor, 0)
 
     def perturbed(s: Scalar) -> tuple[Vector, Scalar]:
-        return (y + s * pull * (x - state.curve.anchor)) / (1 + s), size * s / (1 + s)
+        return (y + s * (pull * x - anchor)) / (1 + s), size * s / (1 + s)
 
     (shifted, mu), (drift, _) = jax.jvp(perturbed, (s,), (s,))
     G, slope = jax.jvp(lambda s: geometry.natural_map(x, *perturbed(s)), (s,), (s,))
