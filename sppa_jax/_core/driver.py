@@ -187,7 +187,7 @@ def _advance(
 ) -> _Run:
     """Examine the iterate, and take a step unless that ends or pauses the run."""
     state, (examined, work) = run.state, solver.examine(seen, run.state)
-    status = jnp.where(run.steps >= max_steps, Status.MAX_STEPS, RUNNING)
+    status = jnp.where(run.steps >= problem.steps_allowed(max_steps), Status.MAX_STEPS, RUNNING)
     status, eligible = (
         jnp.where(examined.failure != RUNNING, examined.failure, status),
         examined.eligible,
@@ -284,7 +284,7 @@ def _review(seen: ScaledProblem, run: _Run, max_steps: int) -> _Run:
     if run.review is not None:
         finishing, residual = run.review.finishing, seen.given.residual(seen.here)
         finishing = finishing._replace(residual=jnp.where(concluded, 0, finishing.residual))
-        may_step = (run.steps < max_steps) & ~concluded
+        may_step = (run.steps < seen.given.steps_allowed(max_steps)) & ~concluded
         outcome, following = lax.optimization_barrier(
             finish(evidence, newton, finishing, residual, may_step)
         )

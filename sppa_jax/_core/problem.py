@@ -13,7 +13,7 @@ from .._linear import Jacobian, Method, System, linearise
 from .._maps import Map
 from .._sets import BlockDiagonal, Geometry
 from .._sets.layout import Layout
-from .._util.arrays import Flag, PerBlock, Scalar, Vector, epsilon, ratio
+from .._util.arrays import Count, Flag, PerBlock, Scalar, Vector, epsilon, ratio
 from .scaling import block_scales, by_variable, intercept
 from .standard import Standard
 from .tolerances import rounding, tolerances
@@ -35,7 +35,7 @@ class Problem(eqx.Module):
     `tol` bounds the residual; if it is None, the judge decides. `target_mu` asks for the point with
     x ∘ F(x) = target_mu²·e, and only `ShiftedSPPA` is given one. Under `vmap`, a lane that has
     finished may take a step with the others. `active` is then false, and the step should start no
-    search or fallback that they would wait for.
+    search or fallback that they would wait for. A `budget` lowers the most steps at run time.
     """
 
     F: Map
@@ -46,6 +46,7 @@ class Problem(eqx.Module):
     target_mu: Scalar | None = None
     active: Flag = True
     recover: bool = eqx.field(static=True, default=True)  # whether more follows a first attempt
+    budget: Count | None = None
 
     @property
     def is_judged(self) -> bool:
@@ -54,6 +55,9 @@ class Problem(eqx.Module):
     @property
     def standard(self) -> Standard | None:
         return self.F if isinstance(self.F, Standard) else None
+
+    def steps_allowed(self, most: int) -> Count | int:
+        return most if self.budget is None else jnp.minimum(self.budget, most)
 
     def at(self, x: Vector) -> Iterate:
         return Iterate(x, self.F(x))

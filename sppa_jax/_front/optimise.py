@@ -5,19 +5,24 @@ A constraint g(x) ∈ S gets a slack s ∈ S and a free multiplier λ. The rows 
     ∇f(x) − Σ g′(x)ᵀλ,    λ,    g(x) − s.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._core.judge.curvature import Roles
 from .._results.solution import Result, Solution, describe, exportable, report
 from .._sets import Box, Set
 from .._sets.layout import conform, is_numbers, is_set
 from .._util.checks import check_args, check_flag, check_options
-from .solve import FUNCTION_OPTIONS, OPTIONS, Request, answer, prepare
+from .descent import ROUNDS, Model, descend
+from .solve import FUNCTION_OPTIONS, OPTIONS, Request, answer, prepare, search
+from .stages import Task
 
 Constraint = tuple[Callable[..., Any], PyTree[Set]]
 
@@ -103,7 +108,7 @@ def minimize(
         "minimize", options, ("args", "within", "subject_to", *OPTIONS, *FUNCTION_OPTIONS)
     )
     request = _state(f, x0, args, within, subject_to, options)
-    result = _interpret(answer(request))
+    result = _minimum(request, game=False)
     return report(result, result.status, check_flag("throw", throw), request.advice)
 
 
@@ -138,7 +143,7 @@ def nash(
         )
     sets = {player: own.get(player) for player in costs}
     request = _state(_Players(dict(costs)), dict(x0), args, sets, subject_to, options)
-    result = _interpret(answer(request))
+    result = _minimum(request, game=True)
     return report(result, result.status, check_flag("throw", throw), request.advice)
 
 
@@ -246,6 +251,20 @@ def _or_free(within: Any, x0: Any) -> Any:
         ) from None
 
 
-def _interpret(solution: Solution) -> Stationary:
+def _minimum(request: Request, game: bool) -> Stationary:
+    places = request.layout.split(np.arange(request.x0.size))
+    players = places["variables"].values() if game else [places["variables"]]
+    player = np.full(request.x0.size, -1, np.int32)
+    for number, own in enumerate(players):
+        for leaf in jax.tree.leaves(own):
+            player[leaf] = number
+    multipliers = sum(map(np.size, jax.tree.leaves(places["multipliers"])))
+    model = Model(Roles(player, len(players), multipliers), None if game else request.aux)
+
+    def run(task: Task) -> Solution:
+        steps = task.max_steps * (ROUNDS if request.given_steps is None else 1)
+        return descend(model, dataclasses.replace(task, max_steps=steps))
+
+    solution = answer(request, search(request, run))
     objective, aux = solution.aux
     return Stationary(solution.x["variables"], objective, solution.x["multipliers"], aux, solution)

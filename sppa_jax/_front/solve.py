@@ -165,19 +165,26 @@ def prepare(
     )
 
 
-def answer(request: Request) -> Solution:
-    solution = _solve(request)
+def search(request: Request, run: Callable[[Task], Solution] = in_stages) -> Solution:
+    """The solver's result, or else the fallback's. It is a vector, and has no derivative."""
+    solution = run(request.task(request.solver))
+    if request.fallback is None:
+        return solution
+    second = run(request.task(request.fallback, _gave_up(solution)))
+    return select(_gave_up(solution), _better(solution, second), solution)
+
+
+def answer(request: Request, found: Solution | None = None) -> Solution:
+    """The result for the caller. A model may have `found` it by a `search` of its own."""
+    solution = _solve(request, found)
     if is_eager(request):
         remember(solution, functools.partial(inspect, request.problem))
     return solution
 
 
 @front_jit
-def _solve(request: Request) -> Solution:
-    solution = in_stages(request.task(request.solver))
-    if request.fallback is not None:
-        second = in_stages(request.task(request.fallback, _gave_up(solution)))
-        solution = select(_gave_up(solution), _better(solution, second), solution)
+def _solve(request: Request, found: Solution | None) -> Solution:
+    solution = search(request) if found is None else found
     x, y = solution.x, solution.y
     if request.x0.size:
         if request.coarse is not None:

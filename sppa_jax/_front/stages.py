@@ -110,18 +110,20 @@ def _outside_jit(task: Task, limit: Limit, pieces: Pieces) -> Solution:
     # A log must show each step once, in order. Large problems use the cores by themselves.
     threads = limit.cpu > 1 and problem.verbose is None
     most = capacity.piece_lanes(limit) if pieces.cpu else pieces.size
+    wanted = found = None
     if task.wanted is not None:
+        wanted = np.asarray(pieces.run(_is_wanted, None, None, None))
         found = pieces.run(Task.blank, None, None, None)
-        needed = np.asarray(pieces.run(_is_wanted, None, None, None))
+        if not wanted.any():
+            return found
+    if task.kernel(pieces) is not None:
+        whole = pieces.cpu and problem.F.affine and wanted is None  # that program is a single call
+        found = pieces.run(_by_kernel, wanted, found, None if whole else most, threads, work)
+    elif type(task.solver) is ShiftedSPPA and problem.verbose is None:
+        found = pieces.run(_first_attempt, wanted, found, most, threads, work)
     else:
-        if task.kernel(pieces) is not None:
-            whole = pieces.cpu and problem.F.affine  # that program is a single call
-            found = pieces.run(_by_kernel, None, None, None if whole else most, threads, work)
-        elif type(task.solver) is ShiftedSPPA and problem.verbose is None:
-            found = pieces.run(_first_attempt, None, None, most, threads, work)
-        else:
-            return pieces.run(_by_driver, None, None, most, threads, work)
-        needed = ~np.asarray(found.success) & problem.recover
+        return pieces.run(_by_driver, wanted, found, most, threads, work)
+    needed = ~np.asarray(found.success) & problem.recover
     if not needed.any():
         return found
     most = most if needed.sum() > most else _handed(pieces, limit)

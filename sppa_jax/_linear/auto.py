@@ -6,8 +6,9 @@ from typing import Any, Literal, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Bool
 
 from .._lanes import Limit, cached_lanes, lapack_lanes, per_platform
 from .._lanes.capacity import host_memory
@@ -67,20 +68,23 @@ class _HostOnCPU(Sparse):
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
         return lambda rhs: self._by_platform(lambda J, own, b: J.solve(*own, b), (system,), rhs)
 
+    def is_convex(self, system: System, duals: int) -> Bool[Array, ""]:
+        return self._by_platform(lambda J, own, _: J.is_convex(*own, duals), (system,), np.True_)
+
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
         def solve(jacobian: Jacobian, own: tuple[System, Array], rhs: Vector) -> Vector:
             return jacobian.least_squares(own[0], rhs, own[1], transpose)
 
         return self._by_platform(solve, (system, cutoff), rhs)
 
-    def _by_platform(self, solve: Callable[..., Vector], own: Any, rhs: Vector) -> Vector:
+    def _by_platform(self, solve: Callable[..., Array], own: Any, rhs: ArrayLike) -> Array:
         structured = not own[0].A.dense_blocks  # the host holds only the blocks of cones
 
         def pick(lanes: Lanes) -> Callable[[Any, Vector], Vector]:
             host = lanes.cpu and structured
             return lambda member, rhs: solve(member[0]._held(host), member[1], rhs)
 
-        return per_platform(pick, rhs, (self, own), rhs)
+        return per_platform(pick, rhs := jnp.asarray(rhs), (self, own), rhs)
 
     def _held(self, host: bool) -> Jacobian:
         sparse = Sparse(self.matrix, self.adaptive)

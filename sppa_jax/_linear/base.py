@@ -6,10 +6,14 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._sets import BlockDiagonal
 from .._util.arrays import Vector
+from .conjugate import is_positive
+
+_PENALTY = 1e3  # κ of `is_convex` by products, whose number grows with its root
 
 
 class System(eqx.Module):
@@ -87,6 +91,25 @@ class Jacobian(eqx.Module):
         """The system with SJS + diag(`shift`). Here each block takes the mean of its shifts."""
         A = system.A.map(jnp.add, system.B.times(system.B.blocks.mean(shift)))
         return self, dataclasses.replace(system, A=A)
+
+    def is_convex(self, system: System, duals: int) -> Bool[Array, ""]:
+        """Whether A + B½(H + κCᵀC)B½ is positive definite for a large κ, in a commuting `system`.
+
+        SJS is [[0, C], [−Cᵀ, H]] with `duals` rows in C, and H is symmetric wherever B is not 0.
+        """
+        root, unit = system.B.root().mv, system.unit
+        dual = np.arange(len(unit)) < duals
+
+        def G(v: Vector) -> Vector:
+            return root(unit * self.mv(unit * root(v)))
+
+        def product(v: Vector) -> Vector:
+            image = G(v)
+            forces = G(jnp.where(dual, _PENALTY * image, 0)) if duals else 0
+            return jnp.where(dual, 0, system.A.mv(v) + image - forces)
+
+        start = np.where(dual, 0, np.random.default_rng(0).normal(size=len(dual)))
+        return is_positive(product, jnp.asarray(start, unit.dtype))
 
     @abc.abstractmethod
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:

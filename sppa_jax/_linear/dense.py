@@ -6,12 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._kernels.base import SolveBy, SolveSystem
 from .._lanes import per_platform, rarely
 from .._lanes.staging import Lanes
-from .._util.arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude
+from .._util.arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude, reciprocal
 from . import factors
 from .base import Jacobian, System
 
@@ -57,6 +57,14 @@ class Dense(Jacobian):
             return Dense._solve(*member, rhs)
 
         return self._either(compiled, plain, method, system, rhs)
+
+    def is_convex(self, system: System, duals: int) -> Bool[Array, ""]:
+        root = system.B.root()
+        G = root.matmul(root.matmul(self._scaled(system)).T).T
+        C, H = G[:duals, duals:], (system.A.dense() + (G + G.T) / 2)[duals:, duals:]
+        C *= reciprocal(largest_magnitude(C, axis=1))[:, None]
+        penalised = H + dot(C.T, C) / epsilon(C) ** 0.5
+        return jnp.all(factors.Factors(penalised, definite=True).pivots > 0)
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
         method = SolveBy.EQUILIBRATED_TRANSPOSED if transpose else SolveBy.EQUILIBRATED
@@ -161,11 +169,11 @@ class Dense(Jacobian):
         scaled = jnp.abs(self._scaled(system))
         terms = jnp.abs(system.A.dense()) + dot(jnp.abs(system.B.dense()), scaled)
 
-        def reciprocal(v: Vector) -> Vector:
+        def inverse(v: Vector) -> Vector:
             return jnp.where(v > 0, 1 / v, 1)
 
-        rows = reciprocal(largest_magnitude(terms * system.typical_sizes()[None, :], axis=1))
-        columns = reciprocal(largest_magnitude(rows[:, None] * terms, axis=0))
+        rows = inverse(largest_magnitude(terms * system.typical_sizes()[None, :], axis=1))
+        columns = inverse(largest_magnitude(rows[:, None] * terms, axis=0))
         matrix = rows[:, None] * self._assemble(system) * columns[None, :]
         return (columns, matrix.T, rows) if transpose else (rows, matrix, columns)
 

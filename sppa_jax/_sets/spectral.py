@@ -84,6 +84,10 @@ class BlockDiagonal(eqx.Module):
         spectra = (values * part for part in (self.low, self.high, self.rest))
         return BlockDiagonal(self.blocks, self.direction, *spectra, dense_blocks=dense)
 
+    def root(self) -> "BlockDiagonal":
+        """The square root of a matrix that is positive semidefinite but for rounding."""
+        return self.map(lambda values: jnp.sqrt(jnp.maximum(values, 0)))
+
     def largest(self) -> PerBlock:
         """Each block's largest eigenvalue, for a projection's derivative. 1 if it is dense."""
         dense = np.isin(self.blocks.starts, [block.start for block in self.dense_blocks])

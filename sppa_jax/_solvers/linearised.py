@@ -68,7 +68,7 @@ def attempt(
         broken = (
             ~all_finite(found.x)
             | (lane.phase != _STEPPING)
-            | (lane.steps + found.steps > max_steps)
+            | (lane.steps + found.steps > problem.steps_allowed(max_steps))
         )
         moved, (new, residual, whole) = backtrack(trial, ever_shorter, _TRIALS, x0.dtype)
         gained, moved = residual < GAIN * lane.record, moved & ~broken

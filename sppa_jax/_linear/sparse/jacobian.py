@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ..._compat import host_call
 from ..._lanes import Limit, per_platform
@@ -56,6 +56,12 @@ class Sparse(Jacobian):
 
         flags = [jnp.asarray(system.careful)] if self.adaptive else []
         return lambda rhs: self._on_host(task, system, rhs, *flags)
+
+    def is_convex(self, system: System, duals: int) -> Bool[Array, ""]:
+        def task(request: host.Request, one: np.ndarray) -> np.ndarray:
+            return host.run(request, one, lambda work, one: one * work.is_convex(duals))
+
+        return self._on_host(task, system, jnp.ones(1, system.unit.dtype))[0] > 0
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
         def task(request: host.Request, rhs: np.ndarray, cutoff: Any, sizes: Any) -> np.ndarray:

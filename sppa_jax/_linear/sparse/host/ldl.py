@@ -79,25 +79,32 @@ class Symmetric:
         self._assembly.fill(np.concatenate([frame, diagonal, *extras]), np.append(lower, 1))
         upper = self._assembly.transposed
         self._solver = self._solver or _Solver(upper)
-        solver = self._solver.solve if self._solver.update(upper) else None
-        return Factors(solver, self._turns, by_variable, A, B, G)
+        solver = self._solver if self._solver.update(upper) else None
+        signs = np.concatenate([by_variable, *extras[:2]])
+        return Factors(solver, self._turns, signs, A, B, G)
 
 
 class Factors:
     """A factorised system. It works in the turned frame, where A and B are cheap to apply.
 
-    Without a `solver` the factorisation failed, and every result is NaN.
+    Without a `solver` the factorisation failed, and every result is NaN. `signs` are those of the
+    variables and then of the extra ones.
     """
 
     def __init__(
-        self, solver: Any, turns: Any, sign: Values, A: Operator, B: Operator, G: Assembly
+        self, solver: Any, turns: Any, signs: Values, A: Operator, B: Operator, G: Assembly
     ) -> None:
         self._solver: Any = solver
-        self._turns, self._sign, self._G = turns, sign, G
+        self._turns, self._sign, self._G = turns, signs[: A.layout.blocks.size], G
+        self._negative = np.sum(signs < 0)
         self._padding = np.zeros(2 * len(A.layout.wide))
         total = A.spectra + B.spectra
         parts = A, B, A.with_spectra(1 / total), A.with_spectra(A.spectra / total)
         self._products: list[Linear] = [part.turned() for part in parts]
+
+    def is_quasi_definite(self) -> bool:
+        """Whether the matrix has the inertia of its signs."""
+        return self._solver is not None and np.sum(self._solver.pivots() <= 0) == self._negative
 
     def refined(
         self, rhs: Values, transpose: bool, target: float, most_steps: int = 12
@@ -130,7 +137,7 @@ class Factors:
         return v if self._turns is None else self._turns[back] @ v
 
     def _invert(self, rhs: Values) -> Values:
-        return self._solver(np.concatenate([rhs, self._padding]))[: len(rhs)]
+        return self._solver.solve(np.concatenate([rhs, self._padding]))[: len(rhs)]
 
 
 class _Solver:
@@ -157,4 +164,7 @@ class _Solver:
         """
         self._qdldl.update(upper, upper=True)
         before, (self._reciprocal,) = self._reciprocal, self.solve(1.0 * self._last)[self._last]
-        return self._reciprocal != before or bool(self._qdldl.factors()[1].all())
+        return self._reciprocal != before or bool(self.pivots().all())
+
+    def pivots(self) -> Values:
+        return self._qdldl.factors()[1]

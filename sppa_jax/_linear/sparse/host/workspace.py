@@ -90,6 +90,12 @@ class Workspace:
         other, other_error = self._refined("lu", rhs, False, _STEP_TARGET)
         return other if other_error < error or np.isnan(error) else v
 
+    def is_convex(self, duals: int) -> bool:
+        """By Sylvester's law of inertia: LDLᵀ has no more negative pivots than its dual rows."""
+        signs = np.where(np.arange(self._layout.blocks.count) < duals, -1.0, 1.0)
+        self._ldl_factors = None  # their storage is used
+        return self._symmetric.factorise(self._A, self._B, self._G, signs).is_quasi_definite()
+
     def least_squares(self, rhs: Values, cutoff: float, transpose: bool, sizes: Values) -> Values:
         """The least-squares solution, with singular values below `cutoff` taken as zero."""
         if (key := (cutoff, sizes.tobytes())) not in self._inverses:
