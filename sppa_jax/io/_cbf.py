@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from ._errors import MAX_SIZE, FileError
-from ._matrices import from_triplets
 from ._problems import ConeProgram
 from ._text import quote
 from ._tokens import Tokens
@@ -40,11 +39,11 @@ _NO_CONES = _Cones(np.array([], dtype=object), np.array([], dtype=np.int64))
 
 
 def recognises(text: str) -> bool:
-    return ("VER" in text or "OBJSENSE" in text) and _START.search(text) is not None
+    return any(re.search("VER|OBJSENSE", start) for start in _START.findall(text.upper()))
 
 
 def read(text: str) -> ConeProgram:
-    sections = _sections(Tokens(text, is_title=lambda line: not _START.match(line)))
+    sections = _sections(Tokens(text.upper(), is_title=lambda line: not _START.match(line)))
     for keyword in ("OBJSENSE", "VAR"):
         if keyword not in sections:
             raise FileError(f"the section {keyword} is missing")
@@ -92,14 +91,13 @@ def _sections(tokens: Tokens) -> dict[str, Any]:
                     tokens.reject(f"expected MIN or MAX, found {quote(content)}")
             case "VAR" | "CON":
                 content = _read_cones(tokens, keyword)
-            case "OBJACOORD":
-                content = _read_entries(tokens, keyword, size_of("VAR")).toarray()
+            case "OBJACOORD" | "BCOORD":
+                size = size_of("CON" if keyword == "BCOORD" else "VAR")
+                content = _read_entries(tokens, keyword, size).toarray()
             case "OBJBCOORD":
                 content = float(tokens.reals(1, keyword)[0])
             case "ACOORD":
                 content = _read_entries(tokens, keyword, size_of("CON"), size_of("VAR"))
-            case "BCOORD":
-                content = _read_entries(tokens, keyword, size_of("CON")).toarray()
             case "INT" | "PSDVAR" | "PSDCON" | "OBJFCOORD" | "FCOORD" | "HCOORD" | "DCOORD":
                 if content := tokens.integer(f"the number of entries in {keyword}"):
                     _refuse_unsupported(tokens, tokens.position - 2)
@@ -153,11 +151,6 @@ def _to_standard_cones(cones: _Cones) -> sp.csr_array:
     # 2uv >= |w|² with u, v >= 0 says that ((u + v)/√2, (u − v)/√2, w) is in the standard cone.
     u = (np.cumsum(cones.sizes) - cones.sizes)[cones.names == "QR"]
     diagonal[u], diagonal[u + 1] = np.sqrt(0.5), -np.sqrt(0.5)
-    every = np.arange(cones.total)
-    change = from_triplets(
-        np.concatenate([every, u, u + 1]),
-        np.concatenate([every, u + 1, u]),
-        np.concatenate([diagonal, diagonal[u], diagonal[u]]),
-        (cones.total, cones.total),
-    )
+    across = sp.coo_array((diagonal[u], (u, u + 1)), (cones.total, cones.total))
+    change = sp.csr_array(sp.diags_array(diagonal) + across + across.T)
     return change[np.concatenate([rows_in("L="), rows_in("L+", "L-"), rows_in("Q", "QR")])]

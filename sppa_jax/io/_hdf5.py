@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from posixpath import join
 from typing import Any
 
 import numpy as np
@@ -26,18 +27,14 @@ def opened(content: bytes) -> Iterator[Any]:
         yield file
 
 
-def path_of(group: Any, name: str) -> str:
-    return f"{group.name.rstrip('/')}/{name}"
-
-
 def member(group: Any, name: str) -> Any:
     if name not in group:
-        raise FileError(f"`{path_of(group, name)}` is missing")
+        raise FileError(f"`{join(group.name, name)}` is missing")
     return group[name]
 
 
 def array(group: Any, name: str) -> np.ndarray:
-    dataset, path = member(group, name), path_of(group, name)
+    dataset, path = member(group, name), join(group.name, name)
     if not hasattr(dataset, "dtype") or dataset.dtype.kind not in "biuf":
         raise FileError(f"`{path}` must be an array of real numbers")
     if dataset.external or dataset.is_virtual:

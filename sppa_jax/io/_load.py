@@ -55,17 +55,20 @@ def load(
     cone = {"soc": soc, "free": free, "nonneg": nonneg}
     given: dict[str, Any] = {name: np.asarray(n) for name, n in cone.items() if n is not None}
     with within(path):
-        found = _read(Path(path), kind, is_table=q is not None)
-        is_whole = not isinstance(found, dict) or _variables.is_program(found, kind)
+        found: Any = _read(Path(path), kind, is_table=q is not None)
+        if isinstance(found, dict) and _variables.is_program(found, kind):
+            found = _variables.program(found)
+        is_whole = not isinstance(found, dict)
         if is_whole and (flag := min(given, default=None) if q is None else "q"):
             raise FileError(f"the file holds a whole problem, so --{flag} does not apply")
         size = 0 if q is None else square_size(_variables.require(found, "M"))
     if q is not None:
         with within(q):
             vector = _read(Path(q), None, is_table=True, length=size)
-            given["q"] = _variables.lone_q(vector if isinstance(vector, dict) else {}, size)
+            named = vector if isinstance(vector, dict) else {}
+            given["q"] = _variables.lone_q(named, size, "soc" in found | given)
     with within(path):
-        problem = _variables.to_problem(found | given, kind) if isinstance(found, dict) else found
+        problem = found if is_whole else _variables.complementarity(found | given, kind)
         # An MLCP without free variables is an LCP, so those kinds stand in for each other.
         if kind not in (None, problem.kind) and not {kind, problem.kind} <= _COMPLEMENTARITY:
             raise FileError(f"the problem is of the kind {problem.kind}, not {kind}")
@@ -75,15 +78,16 @@ def load(
 def _read(path: Path, kind: str | None, is_table: bool, length: int | None = None) -> Any:
     """A whole problem, or variables by name. A lone array is M or, given its `length`, q."""
     content, name = read_bytes(path), "M" if length is None else "q"
-    if _numpy.recognises(content):
-        return _numpy.read(content, _variables.NAMES, name)
-    if _matlab.recognises(content):
-        return _matlab.read(content, _variables.NAMES, length)
+    if _numpy.SIGNATURE.match(content):
+        return _variables.named(_numpy.read(content, _variables.NAMES, name))
+    if _matlab.SIGNATURE.match(content):
+        return _matlab.oriented(_variables.named(_matlab.read(content, _variables.NAMES)), length)
     if _hdf5.recognises(content):
         return _fclib.read(content, kind)
     if _cbf.recognises(text := decode(content)):
         return _cbf.read(text)
-    if _matrix_market.recognises(text):
+    _table.check_octave(text)
+    if _matrix_market.BANNER.search(text, 0, 4096):
         matrix = _matrix_market.read(text)
         return {name: matrix if length is None else as_vector(matrix, name)}
     return {name: _table.read(text, length)} if is_table else _siconos.read(text, kind)

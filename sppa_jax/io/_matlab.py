@@ -16,54 +16,46 @@ import scipy.sparse as sp
 
 from . import _hdf5
 from ._errors import MAX_BYTES, FileError, attempt, check_bytes, decoding
+from ._matrices import as_dense, as_vector
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
-_DTYPES = {
-    1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"
-}  # fmt: skip
+_DTYPES: dict[int, str] = dict(zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "bBhHiIfdqQ", strict=True))
 _SPARSE_CLASS, _NUMERIC_CLASSES, _OPAQUE_CLASS = 5, range(6, 16), 17
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
-_VERSION_WORDS = (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")  # 5 and 7.3, in both byte orders
-# The type, the shape, a flag for complex numbers, and the length of the name that follows.
-_VERSION_4 = re.compile(rb"(?s)(.\0\0\0.{8}[\0\1]\0{3}.\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.)\w")
+# A title, or the word for version 5 or 7.3 in either byte order.
+SIGNATURE = re.compile(rb"(?s)MATLAB.{0,18}MAT-file|.{124}(\0[\1\2]IM|[\1\2]\0MI)")
 _BOTH_WAYS = "`{}` is read as a batch along its first axis; if it is along the last, `permute` it"
 
 
-def recognises(content: bytes) -> bool:
-    if _VERSION_4.match(content):
-        raise FileError("MAT-files of version 4 are not supported; use `save -v7`")
-    has_title = content.startswith(b"MATLAB") and b"MAT-file" in content[:32]
-    return has_title or content.startswith(_VERSION_WORDS, _HEADER_BYTES - 4)
-
-
-def read(content: bytes, wanted: set[str], size: int | None) -> dict[str, Any]:
-    """The variables by name, with None for those not `wanted`. `size` is n, if M is elsewhere."""
-    if _hdf5.recognises(content):
-        with _hdf5.opened(content) as file:
-            found = {key: attempt(_from_hdf5, file, key) if key in wanted else None for key in file}
-    else:
+def read(content: bytes, wanted: re.Pattern[str]) -> dict[str, Any]:
+    """The variables by name, with None for those not `wanted`."""
+    if not _hdf5.recognises(content):
         with decoding("the MAT-file"):
-            found = dict(_tagged_variables(content, wanted))
+            return dict(_tagged_variables(content, wanted))
+    with _hdf5.opened(content) as file:
+        return {key: wanted.fullmatch(key) and attempt(_from_hdf5, file, key) for key in file}
+
+
+def oriented(found: dict[str, Any], size: int | None) -> dict[str, Any]:
+    """A row as a vector, and pages and columns as batches. `size` is n, if M is elsewhere."""
     M, q = (getattr(found.get(name), "shape", ()) for name in "Mq")
     n = size or next(iter(M[1:]), None)
-    # A row is a vector, and pages M(:,:,k) and columns q(:,k) are batches. Bounds follow q.
     for name in found.keys() - {"P", "A"}:
-        value, member = found[name], (n, n) if name == "M" else (n,)
-        if not isinstance(value, np.ndarray) or (name != "M" and value.shape not in (q, (1, n))):
+        shape, member = getattr(found[name], "shape", None), (n, n) if name == "M" else (n,)
+        if not shape or (name != "M" and shape not in (q, (1, n))):  # bounds follow q
             continue
-        if name != "M" and value.shape == (1, n):
-            found[name] = value[0]
-        elif value.shape == (*member, n):
+        if name != "M" and shape == (1, n):
+            found[name] = attempt(as_vector, found[name], name)
+        elif shape == (*member, n):
             warnings.warn(_BOTH_WAYS.format(name), stacklevel=4)
-        elif value.shape[:-1] == member and value.shape[-1] != 1:
-            found[name] = np.moveaxis(value, -1, 0)
+        elif shape[:-1] == member and shape[-1] != 1:
+            found[name] = np.moveaxis(as_dense(found[name], name), -1, 0)
     return found
 
 
-def _tagged_variables(content: bytes, wanted: set[str]) -> Iterator[tuple[str, Any]]:
-    order = {b"IM": "<", b"MI": ">"}.get(content[_HEADER_BYTES - 2 : _HEADER_BYTES])
-    if order is None:
+def _tagged_variables(content: bytes, wanted: re.Pattern[str]) -> Iterator[tuple[str, Any]]:
+    if not (order := {b"IM": "<", b"MI": ">"}.get(content[_HEADER_BYTES - 2 : _HEADER_BYTES])):
         raise ValueError("the header gives no byte order")
     for tag, body in _elements(memoryview(content)[_HEADER_BYTES:], order):
         if tag == _COMPRESSED:
@@ -94,7 +86,7 @@ def _inflate(data: memoryview) -> memoryview:
     return memoryview(inflated)
 
 
-def _variable(parts: list[tuple[int, memoryview]], order: str, wanted: set[str]) -> tuple[str, Any]:
+def _variable(parts: list[tuple[int, memoryview]], order: str, wanted: Any) -> tuple[str, Any]:
     """The parts are the flags, the shape, the name and then the data."""
 
     def numbers(index: int) -> np.ndarray:
@@ -104,7 +96,7 @@ def _variable(parts: list[tuple[int, memoryview]], order: str, wanted: set[str])
     flags = int(numbers(0)[0])
     array_class = flags & 0xFF
     name = bytes(parts[1 if array_class == _OPAQUE_CLASS else 2][1]).decode("latin-1")
-    if name not in wanted:
+    if not wanted.fullmatch(name):
         return name, None
     if flags & _COMPLEX_FLAG or array_class not in (_SPARSE_CLASS, *_NUMERIC_CLASSES):
         return name, FileError(f"`{name}` must hold real numbers")

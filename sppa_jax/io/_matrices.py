@@ -60,8 +60,7 @@ def as_counts(value: Any, name: str) -> NDArray[np.int64]:
 
 
 def as_count(value: Any, name: str) -> int:
-    counts = as_counts(value, name)
-    check_shape(counts, (1,), name)
+    check_shape(counts := as_counts(value, name), (1,), name)
     return int(counts[0])
 
 
@@ -92,13 +91,6 @@ def check_finite(value: Matrix, name: str) -> None:
     first = np.argmin(np.isfinite(entries.data))
     index = ", ".join(str(axis[first]) for axis in entries.coords)
     raise FileError(f"`{name}[{index}]` is {entries.data[first]}; every entry must be finite")
-
-
-def from_triplets(
-    rows: NDArray[np.integer], columns: NDArray[np.integer], values: Dense, shape: tuple[int, int]
-) -> sp.csr_array:
-    """Entries given twice add up."""
-    return sp.csr_array((values, (rows, columns)), shape=shape)
 
 
 def run_indices(lengths: NDArray[np.integer]) -> NDArray[np.intp]:

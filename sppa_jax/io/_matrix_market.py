@@ -10,32 +10,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._errors import MAX_SIZE, FileError
-from ._matrices import Dense, Matrix, from_triplets
+from ._matrices import Dense, Matrix
 from ._text import quote
 from ._tokens import Tokens
 
-_BANNER = re.compile(r"(?i)%MatrixMarket(.*)")
+BANNER = re.compile(r"(?i)%MatrixMarket(.*)")
 _QUALIFIERS = re.compile(
     r"matrix (array|coordinate) (real|double|integer|unsigned-integer|pattern) "
     r"(general|symmetric|skew-symmetric)"
 )
-_MIRROR_SIGNS = {"general": 0, "symmetric": 1, "skew-symmetric": -1}
-
-
-def recognises(text: str) -> bool:
-    return _BANNER.search(text, 0, 4096) is not None
 
 
 def read(text: str) -> Matrix:
-    banner = next(_BANNER.finditer(text))
+    banner = next(BANNER.finditer(text))
     declared = " ".join(re.findall(r"[\w-]+", banner[1].lower()))
     if not (qualifiers := _QUALIFIERS.match(declared)):
-        raise FileError(
-            f"the Matrix Market banner declares {quote(declared)}, but a real matrix is needed, "
-            "such as 'matrix coordinate real general'"
-        )
+        needed = "a real matrix is needed, such as 'matrix coordinate real general'"
+        raise FileError(f"the Matrix Market banner declares {quote(declared)}, but {needed}")
     layout, field, symmetry = qualifiers.groups()
-    sign = _MIRROR_SIGNS[symmetry]
+    sign = {"general": 0, "symmetric": 1, "skew-symmetric": -1}[symmetry]  # of the mirror image
     tokens = Tokens("\n" * text.count("\n", 0, banner.end()) + text[banner.end() :])
     rows = tokens.integer("the number of rows", 0, MAX_SIZE)
     columns = tokens.integer("the number of columns", 0, MAX_SIZE)
@@ -45,7 +38,7 @@ def read(text: str) -> Matrix:
     if layout == "array":
         matrix = _array(tokens, rows, columns, sign)
     else:
-        matrix = _coordinates(tokens, rows, columns, sign, has_values=field != "pattern")
+        matrix = _coordinates(tokens, rows, columns, sign, field)
     if tokens.remaining:
         tokens.fail(tokens.position, "the file has more entries than its line of sizes declares")
     return matrix
@@ -62,15 +55,13 @@ def _array(tokens: Tokens, rows: int, columns: int, sign: int) -> Dense:
     return matrix
 
 
-def _coordinates(
-    tokens: Tokens, rows: int, columns: int, sign: int, *, has_values: bool
-) -> sp.csr_array:
-    count = tokens.integer("the number of entries")
+def _coordinates(tokens: Tokens, rows: int, columns: int, sign: int, field: str) -> sp.csr_array:
+    count, has_values = tokens.integer("the number of entries"), field != "pattern"
     names = ("a row", "a column", "a value")[: 2 + has_values]
     fields = tokens.take(len(names) * count, "the matrix").columns(*names)
     i, j = fields[0].integers(1, rows) - 1, fields[1].integers(1, columns) - 1
     values = fields[2].reals() if has_values else np.ones(count)
-    matrix = from_triplets(i, j, values, (rows, columns))
+    matrix = sp.csr_array((values, (i, j)), (rows, columns))
     if not sign:
         return matrix
     if np.any(i < j):
@@ -78,4 +69,4 @@ def _coordinates(
     off = i != j
     if sign < 0:
         fields[1].require(off | (values == 0), "no diagonal entry, as the matrix is skew,")
-    return matrix + from_triplets(j[off], i[off], sign * values[off], (rows, columns))
+    return matrix + sp.csr_array((sign * values[off], (j[off], i[off])), (rows, columns))

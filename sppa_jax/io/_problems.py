@@ -47,10 +47,8 @@ class Complementarity:
         if self.lower is not None and self.upper is not None:
             _check_bounds(self.lower, self.upper, q)
         elif (covered := self.free + self.nonneg + sum(self.soc)) != n:
-            raise FileError(
-                f"the problem has {n} variables, but the cone covers {covered}: "
-                f"{self.free} in `free`, {self.nonneg} in `nonneg` and {sum(self.soc)} in `soc`"
-            )
+            parts = f"{self.free} in `free`, {self.nonneg} in `nonneg` and {sum(self.soc)} in `soc`"
+            raise FileError(f"there are {n} variables, but the cone covers {covered}: {parts}")
         # In a batch, a member with a NaN fails alone and the others are still solved.
         if len(M) == 2:
             check_finite(self.M, "M")
@@ -152,12 +150,8 @@ class GlobalContact:
     def __post_init__(self) -> None:
         _check_contacts(self.friction, self.dim)
         freedoms = shape_of(self.M)[0]
-        _check_data(
-            M=(self.M, (freedoms, freedoms)),
-            H=(self.H, (freedoms, self.size)),
-            f=(self.f, (freedoms,)),
-            w=(self.w, (self.size,)),
-        )
+        _check_data(M=(self.M, (freedoms, freedoms)), H=(self.H, (freedoms, self.size)))
+        _check_data(f=(self.f, (freedoms,)), w=(self.w, (self.size,)))
 
     @property
     def size(self) -> int:
@@ -165,9 +159,8 @@ class GlobalContact:
 
     def solve(self, x0: Any = None, **options: Any) -> Solution:
         """Call `contact.solve_coulomb_global`: x is r and y is u."""
-        return contact.solve_coulomb_global(
-            self.M, self.H, self.f, self.w, self.friction, x0, dim=self.dim, **options
-        )
+        data = self.M, self.H, self.f, self.w, self.friction
+        return contact.solve_coulomb_global(*data, x0, dim=self.dim, **options)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,15 +13,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._errors import FileError, attempt
-from ._matrices import Dense, from_triplets, mirrored, shape_of, with_infinity
+from ._matrices import Dense, mirrored, shape_of, with_infinity
 from ._problems import Complementarity, Contact, GlobalContact, Problem
 from ._siconos_matrix import read_matrix
 from ._text import quote
 from ._tokens import Tokens
+from ._variables import BOUND_NAMES
 
 _ROLLING = "; rolling friction and plasticity, with one more number a contact, are not supported"
 _NUMBER_LIKE = re.compile(r"\W*\d+(\.\d*)?([eEdD][-+]?\d+)?\W*")
 _BOUND_LIKE = re.compile(r"(?i)\b\d|∞|\b(inf|infinity|nan|n/?a|null|none)\b")
+_FRACTION = re.compile(r"(?i)(?<![\d.])0?[.,]\d|\d[ed]-\d")
+_LABEL = rf"({BOUND_NAMES}|l|(mu|μ)\W?_?r(oll\w*)?|rolling)(_?\d)?([\W_]+(fri|coe|res|bou|mu)\w*)*"
+_LABELLED = re.compile(rf"(?i)\b{_LABEL}\W+\d(?!\d{{3}})")  # a year is no value
 _PRINTED_ACCURACY = 1e-5  # sparse storage keeps six digits
 
 
@@ -31,10 +35,8 @@ def read(text: str, kind: str | None) -> Problem:
     if kind in _READERS:
         return _READERS[kind](tokens)
     if np.count_nonzero(tokens.lines == tokens.lines[0]) ** 2 == len(tokens.words):
-        raise FileError(
-            "this looks like a table of M: pass --q for q's file and --soc, --free or --nonneg "
-            "for the cone (or --kind if it is a Siconos file)"
-        )
+        flags = "--q for q's file and --soc, --free or --nonneg for the cone"
+        raise FileError(f"this looks like a table of M: pass {flags} (or --kind for Siconos text)")
 
     cursors = {kind: copy.copy(tokens) for kind in _READERS}
     outcomes = {kind: attempt(_READERS[kind], cursor) for kind, cursor in cursors.items()}
@@ -81,11 +83,19 @@ def _check_end(tokens: Tokens, first: int, length: int, hint: str = "") -> None:
         is_sound = not extra or (is_unlike and is_one_line)
     if not is_sound:
         word = min(end, final)
-        tokens.fail(
-            word,
-            f"{quote(tokens.words[word])} seems to lie past the end of the problem: an entry above "
-            f"is stray or missing, or what follows needs a # before it{hint if extra else ''}",
-        )
+        fault = f"{quote(tokens.words[word])} seems to lie past the end of the problem"
+        causes = "an entry above is stray or missing, or what follows needs a # before it"
+        tokens.fail(word, f"{fault}: {causes}{hint if extra else ''}")
+    # A remark may hold a further vector, or two of bounds. Unlike the numbers of prose, theirs
+    # have a known label, or stand side by side, or are fractions.
+    lines = tokens.lines[tokens.take(tokens.remaining, "the remark").positions]
+    words = tokens.words[end:][np.isin(tokens.lines[end:], lines)]
+    runs = "".join("x" if _BOUND_LIKE.search(word) else " " for word in words).split()
+    remark = " ".join(words)
+    held = max(sum(len(run) for run in runs if len(run) > 1), len(_FRACTION.findall(remark)))
+    if held >= max(length if hint else 2 * length, 1) or _LABELLED.search(remark):
+        data = "more data" if hint else "the bounds of a relay"
+        tokens.fail(end, f"the rest may be {data}; remove labels, or put a # before remarks{hint}")
 
 
 def _last_vectors(tokens: Tokens, hint: str = "", **lengths: int) -> list[Dense]:
@@ -122,13 +132,7 @@ def _lcp(tokens: Tokens) -> Complementarity:
     n = tokens.integer("the number of variables", 1)
     M = read_matrix(tokens, "M", n, n)
     if _before_remark(tokens) != 3 * n:
-        end, [q] = tokens.position + n, _last_vectors(tokens, q=n)
-        # Bounds among labels or missing values: 2n numbers that stand side by side, unlike prose.
-        marks = "".join("x" if _BOUND_LIKE.search(word) else " " for word in tokens.words[end:])
-        if sum(len(run) for run in marks.split() if len(run) >= min(n, 2)) >= 2 * n:
-            remedy = "write them as numbers without labels, or put a # before each line of a remark"
-            tokens.fail(end, f"what follows q may be the bounds of a relay; {remedy}")
-        return Complementarity(M, q, nonneg=n)
+        return Complementarity(M, _last_vectors(tokens, q=n)[0], nonneg=n)
     q, bounds = tokens.reals(n, "q"), tokens.take(2 * n, "the bounds")
     lower, upper = (values := with_infinity(tokens.values[bounds.positions])).reshape(2, n)
     bounds.require(~np.isnan(values), "a number")
@@ -182,17 +186,14 @@ def _mlcp_in_blocks(tokens: Tokens, free: int, pairs: int) -> Complementarity:
     M, q = read_matrix(tokens, "M", n, n), tokens.reals(n, "q")
     order = np.argsort(np.repeat(flags, np.diff(edges)), kind="stable")
     in_order = np.array_equal(order, np.arange(n))
-    basis = None if in_order else from_triplets(order, np.arange(n), np.ones(n), (n, n))
+    basis = None if in_order else sp.csr_array((np.ones(n), (order, np.arange(n))))
     return Complementarity(M, q, free=free, nonneg=pairs, basis=basis)
 
 
 def _mlcp_in_quarters(tokens: Tokens, free: int, pairs: int) -> Complementarity:
-    shapes = {"A": (free, free), "B": (pairs, pairs), "C": (free, pairs), "D": (pairs, free)}
+    shapes = ("A", free, free), ("B", pairs, pairs), ("C", free, pairs), ("D", pairs, free)
     tokens.confirm()
-    A, B, C, D = (
-        tokens.reals(rows * columns, f"the matrix {name}").reshape(rows, columns)
-        for name, (rows, columns) in shapes.items()
-    )
+    A, B, C, D = (tokens.reals(m * n, f"the matrix {name}").reshape(m, n) for name, m, n in shapes)
     q = tokens.reals(free + pairs, "a and b")
     return Complementarity(np.block([[A, C], [D, B]]), q, free=free, nonneg=pairs)
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._errors import MAX_SIZE
-from ._matrices import Dense, Matrix, from_triplets, mirrored, run_indices
+from ._matrices import Dense, Matrix, mirrored, run_indices
 from ._tokens import Tokens
 
 _TRIPLETS, _COMPRESSED_COLUMNS, _COMPRESSED_ROWS, _HALF_TRIPLETS = range(1, 5)
@@ -59,22 +59,21 @@ def _sparse_block(tokens: Tokens, what: str, rows: int, columns: int) -> sp.csr_
     block = run_indices(areas)
     entry = np.arange(len(block))
     column, row = np.divmod(entry - starts[block], heights[block])
-    values = body[entry + block + 1].reals()
-    return from_triplets(
-        row_edges[i][block] + row, column_edges[j][block] + column, values, (rows, columns)
-    )
+    places = row_edges[i][block] + row, column_edges[j][block] + column
+    return sp.csr_array((body[entry + block + 1].reals(), places), (rows, columns))
 
 
 def _sparse(tokens: Tokens, what: str, rows: int, columns: int) -> sp.csr_array:
     layout = tokens.integer(f"the sparse layout of {what}", _TRIPLETS, _HALF_TRIPLETS)
     banner = tokens.take(1, f"the banner of {what}")
-    banner.require(banner.words[0].endswith("Sparse"), "'CSparse Version ...'")
+    banner.require(banner.words[0].lower().endswith("sparse"), "'CSparse Version ...'")
     tokens.confirm()
-    if not any(tokens.word(banner.what) == "nnz" for _ in range(_LONGEST_BANNER)):
+    if not any(tokens.word(banner.what).lower() == "nnz" for _ in range(_LONGEST_BANNER)):
         tokens.reject(f"{banner.what} does not give `nnz:`")
     count = tokens.integer(f"the number of entries of {what}")
 
-    if layout == _COMPRESSED_ROWS:  # printed as the compressed columns of the transpose
+    line = "row" if layout == _COMPRESSED_ROWS else "col"
+    if line == "row":  # these are the compressed columns of the transpose
         rows, columns = columns, rows
     if layout in (_TRIPLETS, _HALF_TRIPLETS):
         i, j, values = tokens.take(3 * count, what).columns("a row", "a column", "a value")
@@ -83,17 +82,16 @@ def _sparse(tokens: Tokens, what: str, rows: int, columns: int) -> sp.csr_array:
         tokens.take(2, f"the 1-norm of {what}")
         # `col j`, `locations a`, `to b` and `row value` are all pairs of words.
         keys, values = tokens.take(2 * (3 * columns + count), what).columns("a row", "a value")
-        heads = np.flatnonzero(keys.words == "col")
+        heads = np.flatnonzero(np.isin(np.strings.lower(keys.words.astype("U4")), ("col", line)))
         if len(heads) != columns or np.any(np.diff(heads, append=len(keys.words)) < 3):
-            tokens.reject(f"{what} needs one line `col j : locations a to b` for each column")
+            tokens.reject(f"{what} needs {columns:,} lines `{line} j : locations a to b`")
         lengths = np.diff(heads, append=len(keys.words)) - 3
-        values[heads + 2].require(
-            values[heads + 2].reals() == np.cumsum(lengths) - 1, "the column's last location"
-        )
-        keys[:1].require(heads[:1] == 0, "'col'")
+        lasts = values[heads + 2]
+        lasts.require(lasts.reals() == np.cumsum(lengths) - 1, "the column's last location")
+        keys[:1].require(heads[:1] == 0, repr(line))
         entries = np.delete(np.arange(len(keys.words)), [heads, heads + 1, heads + 2])
         i, j, values = keys[entries], run_indices(lengths), values[entries]
-    matrix = from_triplets(i.integers(0, rows - 1), j, values.reals(), (rows, columns))
+    matrix = sp.csr_array((values.reals(), (i.integers(0, rows - 1), j)), (rows, columns))
     if layout != _HALF_TRIPLETS:
         return sp.csr_array(matrix.T) if layout == _COMPRESSED_ROWS else matrix
     if rows != columns or (whole := mirrored(matrix)) is matrix:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ._errors import FileError
 
 # The byte-order mark of a pasted file, the end of a DOS file, and a typeset minus.
-_PLAIN_SPELLINGS = {"\ufeff": "", "\x1a": "", "\u2212": "-"}
+_PLAIN_SPELLINGS = str.maketrans({"\ufeff": "", "\x1a": "", "\u2212": "-"})
 _SPACED_THOUSANDS = re.compile(r"(?<![\d.])\d{1,3}(?:[\xa0\u2009\u202f]\d{3})+(?!\d)")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}((?:[.,]\d+)*)")
 _FRACTION = re.compile(r"[-+]?\d*([.,])\d+(?:[-+eEdD]{1,2}\d+)?")
@@ -28,9 +28,7 @@ def decode(content: bytes) -> str:
     text = io.TextIOWrapper(io.BytesIO(content), json.detect_encoding(content), "replace").read()
     if re.search(r"[\0-\6]", text):
         raise FileError("the file has control characters: it is neither text nor a known format")
-    for spelling, plain in _PLAIN_SPELLINGS.items():
-        text = text.replace(spelling, plain)
-    if not text.isascii():
+    if not (text := text.translate(_PLAIN_SPELLINGS)).isascii():
         text = _SPACED_THOUSANDS.sub(lambda number: "".join(number[0].split()), text)
     return text.replace("\xa0", " ")
 
@@ -73,11 +71,9 @@ def _refuse_thousands(words: list[str], lines: NDArray[np.intp]) -> None:
     is_decimal = {",": marks[","] > marks["."], ".": marks["."] > marks[","] or not marks[","]}
     for i, parts in doubtful.items():
         if parts[2] or not is_decimal[parts[1]]:
-            raise FileError(
-                f"line {lines[i]}: the {'comma' if parts[1] == ',' else 'point'} in "
-                f"{quote(words[i])} may mark decimals or thousands; "
-                "save the file with decimal points and without separators of thousands"
-            )
+            mark = f"the {'comma' if parts[1] == ',' else 'point'} in {quote(words[i])}"
+            remedy = "save the file with decimal points and without separators of thousands"
+            raise FileError(f"line {lines[i]}: {mark} may mark decimals or thousands; {remedy}")
 
 
 def _number(word: str) -> float | None:

@@ -47,11 +47,8 @@ class Tokens:
         remaining = self.remaining
         self.position += count
         if count > remaining:
-            self.fail(
-                len(self.words) - 1,
-                f"the file ends before the end of {what} ({remaining:,} of {count:,} "
-                "entries); it is cut short, or a size in it is wrong",
-            )
+            cut = f"the file ends before the end of {what} ({remaining:,} of {count:,} entries)"
+            self.fail(len(self.words) - 1, f"{cut}; it is cut short, or a size in it is wrong")
         return Span(self, np.arange(self.position - count, self.position), what)
 
     def word(self, what: str) -> str:
@@ -95,10 +92,8 @@ class Span:
 
     def columns(self, *names: str) -> list["Span"]:
         """Read the words as the rows of a table, and return its columns."""
-        return [
-            Span(self.tokens, self.positions[i :: len(names)], f"{name} in {self.what}")
-            for i, name in enumerate(names)
-        ]
+        columns = zip(self.positions.reshape(-1, len(names)).T, names, strict=True)
+        return [Span(self.tokens, column, f"{name} in {self.what}") for column, name in columns]
 
     def require(self, valid: ArrayLike, expected: str) -> None:
         """Fail at the first word that is not `valid`."""
@@ -114,14 +109,9 @@ class Span:
 
     def integers(self, low: int = 0, high: int = _LARGEST_EXACT_INTEGER) -> NDArray[np.int64]:
         values = self.tokens.values[self.positions]
-        if low > high:
-            expected = "no entry, since a size above is 0,"
-        elif low == high:
-            expected = f"{low}"
-        elif high == _LARGEST_EXACT_INTEGER:
-            expected = f"an integer of {low} or more"
-        else:
-            expected = f"an integer from {low} to {high}"
+        span = f"of {low} or more" if high == _LARGEST_EXACT_INTEGER else f"from {low} to {high}"
+        only = f"{low}" if low == high else "no entry, since a size above is 0,"
+        expected = f"an integer {span}" if low < high else only
         self.require((values >= low) & (values <= high) & (values == np.floor(values)), expected)
         return values.astype(np.int64)
 
@@ -138,7 +128,5 @@ class Span:
 def _commas_mark_decimals(text: str) -> bool:
     """Whether "1,5" is one number. It is, unless commas alone separate the numbers of this text."""
     numbers = "\n".join(_LINE_OF_NUMBERS.findall(text))
-    if "," not in numbers:
-        return False
-    rest = _DECIMAL_COMMA.sub("0", numbers)
-    return bool(_OTHER_SEPARATOR.search(numbers)) or not ("," in rest or "." in rest)
+    is_separated = _OTHER_SEPARATOR.search(numbers) is not None
+    return "," in numbers and (is_separated or not {*",."} & {*_DECIMAL_COMMA.sub("0", numbers)})

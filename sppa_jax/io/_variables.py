@@ -1,35 +1,25 @@
 """Problems stated as named arrays: M and q with a cone or bounds, or a quadratic program."""
 
+import math
+import re
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from . import _matrices
 from ._errors import FileError, attempt
-from ._matrices import (
-    Dense,
-    Matrix,
-    as_count,
-    as_counts,
-    as_dense,
-    as_real,
-    as_vector,
-    check_finite,
-    check_shape,
-    mirrored,
-    shape_of,
-    square_size,
-    with_infinity,
-)
+from ._matrices import Dense, Matrix, as_real, as_vector, check_finite, check_shape, with_infinity
 from ._problems import Complementarity, ConeProgram
 
 _CONE = ("soc", "free", "nonneg")
 _PAIRS = (("lb", "ub"), ("lower", "upper"), ("l", "u"))
 _BOUNDS = tuple(name for pair in _PAIRS for name in pair)
-# The other constraints of a quadratic program, as CVXOPT, MATLAB and SciPy name them.
-_CONSTRAINTS = {"G": "h", "Aeq": "beq", "Aineq": "bineq", "A_eq": "b_eq", "A_ub": "b_ub"}
-_OPTIONAL = {*_CONE, *_BOUNDS, *_CONSTRAINTS, "r"} - {"l", "u"}
-NAMES = {"M", "q", "P", "A", "l", "u", *_OPTIONAL}
+_SPELLINGS = {name.lower(): name for name in (*"MqPArGhb", "mu", *_CONE, *_BOUNDS)}
+# What other solvers call their bounds, constraints, integer variables and sense.
+BOUND_NAMES = r"x?_?(lb|ub|lo|hi|low|high|lower|upper)_?(x|bounds?)?|x_?(l|u|min|max)|bounds"
+_UNREAD = rf"{BOUND_NAMES}|[ab]_?(eq|ineq|ub)|intcon|integrality|[cv]type|sense|maximi[sz]e|cones"
+NAMES = re.compile("|".join([*_SPELLINGS, _UNREAD]), re.IGNORECASE)
 _REMEDIES = {
     "M": "a problem needs `M`, `q` and `soc`",
     "q": "add it, or pass its file with --q",
@@ -41,15 +31,25 @@ def is_program(variables: dict[str, Any], kind: str | None) -> bool:
     return kind == "conic" or ("M" not in variables and any(name in variables for name in "Plu"))
 
 
-def to_problem(variables: dict[str, Any], kind: str | None) -> Complementarity | ConeProgram:
-    stated = _stated(variables)
-    return _program(stated) if is_program(stated, kind) else _complementarity(stated, kind)
+def named(found: dict[str, Any]) -> dict[str, Any]:
+    """The variables under our spelling of their names. An optional one that is empty is absent."""
+    variables = {}
+    for key, value in found.items():
+        name, shape = _SPELLINGS.get(key.lower(), key), getattr(value, "shape", ())
+        # A letter's case may tell two things apart: M from a count m, and q from a matrix Q.
+        is_misfit = name in "MPqr" and name.isupper() != (shape[-2:-1] == shape[-1:] > (1,))
+        name = key if len(key) == 1 and (name in found or is_misfit) else name
+        if 0 not in shape or name in "MqPAlu":
+            if name in variables:
+                raise FileError(f"`{name}` is there twice, in different letter cases")
+            variables[name] = value
+    return variables
 
 
-def lone_q(variables: dict[str, Any], size: int) -> Dense:
+def lone_q(variables: dict[str, Any], size: int, has_soc: bool) -> Dense:
     """The q of a second file, which may not bring bounds."""
     q = _vectors(require(variables, "q"), "q", size)
-    if names := _bounds(_stated(variables), q, size):
+    if names := _bounds(variables, q, size, has_soc):
         raise FileError(f"`{names[0]}` looks like a bound, but only q is read here; save it with M")
     return q
 
@@ -62,33 +62,40 @@ def require(variables: dict[str, Any], name: str) -> Matrix:
     return as_real(variables[name], name)
 
 
-def _stated(variables: dict[str, Any]) -> dict[str, Any]:
-    """An optional variable that is empty, like MATLAB's [], is absent."""
-    empty = {name for name in _OPTIONAL if 0 in getattr(variables.get(name), "shape", ())}
-    return {name: value for name, value in variables.items() if name not in empty}
+def _refuse_others(variables: dict[str, Any], size: int, read: set[str]) -> None:
+    """Refuse what could change the problem and is not `read`: by name, or as rows and a side."""
+    entries = {name: math.prod(getattr(value, "shape", ())) for name, value in variables.items()}
+    others = {name for name in variables if re.fullmatch(_UNREAD, name, re.IGNORECASE)}
+    others |= {A for A, b in ("Gh", "Ab") if entries.get(A) == size * entries.get(b, math.nan)}
+    others |= {name for name in "LU" if entries.get(name) == size}  # beside l and u
+    others |= variables.keys() & {*_CONE, "mu" if "soc" in variables else None}
+    if others := others - read:
+        remedy = "M takes a cone or `lb` and `ub`, and P takes only l ≤ Ax ≤ u"
+        raise FileError(f"`{min(others)}` does not apply, but could change the problem: {remedy}")
 
 
-def _bounds(variables: dict[str, Any], q: Dense, size: int) -> tuple[str, ...]:
-    # `l` and `u` are common names, so they count only as a pair of q's shape or of one member's.
-    short = [attempt(_vectors, variables[name], name, size) for name in "lu" if name in variables]
-    is_pair = sum(getattr(bound, "shape", None) in (q.shape, (size,)) for bound in short) == 2
-    return tuple(name for name in _BOUNDS if name in variables and (is_pair or len(name) > 1))
+def _bounds(variables: dict[str, Any], q: Dense, size: int, has_soc: bool) -> tuple[str, ...]:
+    """The names of the bounds. Matrices l and u are factors, and a lone one may be anything."""
+    _refuse_others(variables, size, {*_CONE, *_BOUNDS})
+    names = tuple(name for name in _BOUNDS if name in variables and len(name) > 1)
+    lu = {k: attempt(_vectors, variables[k], k, size) for k in "lu" if k in variables}
+    fit = tuple(k for k, v in lu.items() if np.shape(v) == q.shape or 0 < np.size(v) in np.shape(v))
+    is_length = fit == ("l",) and math.prod(variables["l"].shape) == 1
+    return names if len(fit) == 1 and (has_soc or names or is_length) else names + fit
 
 
-def _complementarity(variables: dict[str, Any], kind: str | None) -> Complementarity:
-    size = square_size(M := require(variables, "M"))
+def complementarity(variables: dict[str, Any], kind: str | None) -> Complementarity:
+    size = _matrices.square_size(M := require(variables, "M"))
     q = _vectors(require(variables, "q"), "q", size)
-    if not (names := _bounds(variables, q, size)):
+    if not (names := _bounds(variables, q, size, "soc" in variables)):
         if size and not variables.keys() & _CONE:
             require(variables, "soc")
-        soc = tuple(as_counts(variables.get("soc", np.zeros(0)), "soc").tolist())
-        free, nonneg = (as_count(variables.get(name, np.array(0)), name) for name in _CONE[1:])
+        soc = tuple(_matrices.as_counts(variables.get("soc", np.zeros(0)), "soc").tolist())
+        free, nonneg = (_matrices.as_count(variables.get(k, np.array(0)), k) for k in _CONE[1:])
         return Complementarity(M, q, soc, free, nonneg)
     if names not in _PAIRS or variables.keys() & _CONE:
-        raise FileError(
-            f"`{names[0]}` looks like a bound; give either cones or one pair of bounds (`lb` and "
-            "`ub`, `lower` and `upper`, or `l` and `u`), with ±inf for no bound"
-        )
+        remedy = "give either cones or one pair of bounds, like `lb` and `ub`, with ±inf for none"
+        raise FileError(f"`{names[0]}` looks like a bound; {remedy}")
     if "l" in names and kind is None and getattr(variables.get("A"), "shape", None) == (size, size):
         raise FileError("`l` and `u` may bound x or Ax; pass --kind box or --kind conic")
     lower, upper = (with_infinity(_vectors(variables[name], name, size)) for name in names)
@@ -96,23 +103,22 @@ def _complementarity(variables: dict[str, Any], kind: str | None) -> Complementa
 
 
 def _vectors(value: Any, name: str, size: int) -> Dense:
-    """A vector, which may be a column, or a batch of vectors."""
-    value = as_dense(value, name)
-    return value[:, 0] if value.shape[1:] == (1,) and size != 1 else value
+    """A vector or a batch of them. A column, a sparse row and a bound's one number are vectors."""
+    is_sparse_row = sp.issparse(value) and value.shape[0] == 1
+    value = _matrices.as_dense(value, name)
+    if value.size == 1 and name != "q":
+        return np.full(size, value.item())
+    return value.ravel() if is_sparse_row or (value.shape[1:] == (1,) and size != 1) else value
 
 
-def _program(variables: dict[str, Any]) -> ConeProgram:
+def program(variables: dict[str, Any]) -> ConeProgram:
     """Minimise ½xᵀPx + qᵀx + r with l ≤ Ax ≤ u."""
-    others = {left for left, right in _CONSTRAINTS.items() if {left, right} <= variables.keys()}
-    if "M" not in variables:  # or else the cones and bounds are M's
-        others |= variables.keys() & {*_CONE, *_BOUNDS} - {"l", "u"}
-    if others:
-        raise FileError(f"`{min(others)}` does not apply: a quadratic program has only l ≤ Ax ≤ u")
     P, A = (require(variables, name) for name in "PA")
     q, lower, upper = (as_vector(require(variables, name), name) for name in "qlu")
     r = as_vector(variables.get("r", np.zeros(1)), "r")
     n, m = len(q), len(lower)
-    if m == 0 and 0 in shape_of(A):  # MATLAB's [] is 0 by 0
+    _refuse_others(variables, n, {"A", *(_CONE if "M" in variables else ())})  # the cone is M's
+    if m == 0 and 0 in _matrices.shape_of(A):  # MATLAB's [] is 0 by 0
         A = np.zeros((0, n))
     for name, value, shape in (("P", P, (n, n)), ("q", q, (n,)), ("A", A, (m, n)), ("r", r, (1,))):
         check_shape(value, shape, name)
@@ -125,7 +131,7 @@ def _program(variables: dict[str, Any]) -> ConeProgram:
 
     equal = has_lower & has_upper & (lower == upper)
     above, below = has_upper & ~equal, has_lower & ~equal
-    A, P = sp.csr_array(A), sp.csr_array(mirrored(P))
+    A, P = sp.csr_array(A), sp.csr_array(_matrices.mirrored(P))
     return ConeProgram(
         P=sp.csr_array(P / 2 + P.T / 2),
         c=q,

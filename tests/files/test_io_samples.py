@@ -116,11 +116,11 @@ def siconos_matrix(A, storage):
     if storage in ("triplets", "half"):
         entries = [f"  {i} {j} : {A[i, j]}" for i, j in np.argwhere(A)]
         return [2, m, n, code, BANNER, f"triplet: {sizes}", *entries]
-    lines, start = [2, m, n, code, BANNER, f"{sizes}, 1-norm: 7.5"], 0
-    A = A.T if storage == "rows" else A
+    A, layout, word = (A.T, "csr: ", "row") if storage == "rows" else (A, "", "col")
+    lines, start = [2, m, n, code, BANNER, f"{layout}{sizes}, 1-norm: 7.5"], 0
     for j in range(A.shape[1]):
         rows = np.flatnonzero(A[:, j])
-        lines.append(f"  col {j} : locations {start} to {start + len(rows) - 1}")
+        lines.append(f"  {word} {j} : locations {start} to {start + len(rows) - 1}")
         lines += [f"    {i} : {A[i, j]}" for i in rows]
         start += len(rows)
     return lines

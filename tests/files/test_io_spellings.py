@@ -81,6 +81,8 @@ def test_same_problem(sample, spelling):
         "\tx\ty\na\t1.5\t-2\nb\t3\t4\n",
         "\f\n1.5 -2\n3 4\n",
         "1.5 -2;\n3 4;\n",
+        "1.5 -2,\n3 4,\n",
+        "a,b\n-,-\n1.5,-2\n3,4\n",  # a row of units
         "% MATLAB\n   1.5e+00\t-2  # first\n   3\t 4\n",
     ],
 )
