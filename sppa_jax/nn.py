@@ -70,8 +70,12 @@ class _Layer(eqx.Module):
         grad_smoothing: ArrayLike | None = None,
         key: PRNGKeyArray | None = None,
     ) -> Float[Array, " n"]:
-        """`solve(...).x`. `key` is ignored: `equinox.nn.Sequential` passes one to every layer."""
-        return self.solve(u, x0, grad_smoothing=grad_smoothing).x
+        """`solve(...).x`, or NaN if that failed.
+
+        `key` is ignored: `equinox.nn.Sequential` passes one to every layer.
+        """
+        solution = self.solve(u, x0, grad_smoothing=grad_smoothing)
+        return jnp.where(solution.success, solution.x, jnp.nan)
 
     @abc.abstractmethod
     def _problem(self, u: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]:

@@ -158,6 +158,12 @@ class Traced(eqx.Module):
         object.__setattr__(other, "data", [*vectors, *self.data])
         return other
 
+    def unshared(self) -> "Traced":
+        """The same function, in which no two calls of a `jit` or a loop share their variables."""
+        other, old = copy.copy(self), self.program
+        object.__setattr__(other, "program", _Program(_renamed(old.jaxpr), old.outputs, old.numbers))
+        return other
+
     def peak_bytes(self) -> int:
         """The most memory that values computed from the arguments take at once, before fusion."""
         jaxpr = self.program.jaxpr
@@ -179,6 +185,26 @@ def _with_inputs(jaxpr: Any, first: Sequence[Any] = (), **changes: Any) -> Any:
     """The program with its constants as plain inputs, and with these before them."""
     inputs = [*first, *jaxpr.constvars, *jaxpr.invars]
     return jaxpr.replace(constvars=[], invars=inputs, **changes)
+
+
+def _renamed(value: Any) -> Any:
+    core = _core()
+    if type(value) is tuple:
+        return tuple(map(_renamed, value))
+    if not isinstance(value, core.Jaxpr):
+        closed = isinstance(value, core.ClosedJaxpr)
+        return value.replace(jaxpr=_renamed(value.jaxpr)) if closed else value
+    fresh = functools.cache(lambda var: core.Var(var.aval))
+
+    def rename(atoms: Sequence[Any]) -> list[Any]:
+        return [atom if isinstance(atom, core.Literal) else fresh(atom) for atom in atoms]
+
+    def equation(eqn: Any) -> Any:
+        params = {key: _renamed(own) for key, own in eqn.params.items()}
+        return eqn.replace(invars=rename(eqn.invars), outvars=rename(eqn.outvars), params=params)
+
+    ends = {key: rename(getattr(value, key)) for key in ("constvars", "invars", "outvars")}
+    return value.replace(eqns=list(map(equation, value.eqns)), **ends)
 
 
 def _without_dead_code(jaxpr: Any) -> Any:

@@ -18,7 +18,7 @@ from .._maps.function import Function, ReverseOnly, beyond_pattern
 from .._maps.sparsity import Colouring, read_pattern
 from .._sets import Box, Geometry
 from .._sets.layout import Layout, check_sets, flatten, is_set, pair_up
-from .._util.arrays import Vector, whole
+from .._util.arrays import Vector, frozen, whole
 from .._util.checks import check_args, check_flag, float_dtype
 
 
@@ -76,8 +76,8 @@ def normalise(
     geometry = whole(cone)._geometry(dtype)
     x0 = whole((geometry.origin if x0 is None else x0).astype(dtype))
     statement = Statement(F, geometry, x0, layout, aux, coarse)
-    if sparsity is not None and not isinstance(sparsity, str) and is_eager(statement):
-        _check_pattern(statement)
+    if sparsity is not None and is_eager(values := frozen(statement)):
+        _check_pattern(values, detected=isinstance(sparsity, str))
     return statement
 
 
@@ -170,8 +170,7 @@ def _as_function(traced: Traced, x: jax.ShapeDtypeStruct, sparsity: Any, psd: bo
 
     colouring = None
     if sparsity is not None:
-        pattern = read_pattern(sparsity, traced, x)
-        colouring = Colouring.of(pattern, reversible, detected=isinstance(sparsity, str))
+        colouring = Colouring.of(read_pattern(sparsity, traced, x), reversible)
     return Function(_with_forward_mode(traced, x), colouring, psd)
 
 
@@ -179,12 +178,13 @@ def _with_forward_mode(traced: Traced, x: jax.ShapeDtypeStruct) -> Traced | Reve
     return ReverseOnly(traced, x) if traced.is_reverse_only() else traced
 
 
-def _check_pattern(statement: Statement) -> None:
+def _check_pattern(statement: Statement, detected: bool) -> None:
     if (rows := np.flatnonzero(_rows_beyond_pattern(*statement[:3]))).size:
+        fix = "Detection missed them, so pass the pattern." if detected else "Complete it."
         raise ValueError(
             f"`sparsity` lacks entries of {rows.size} rows of the Jacobian, first of "
             f"F{statement.layout.entry(int(rows[0]))}. Its rows belong to F and its columns to x, "
-            'in the order of jax.flatten_util.ravel_pytree. Complete it, or use sparsity="auto".'
+            f"in the order of jax.flatten_util.ravel_pytree. {fix}"
         )
 
 

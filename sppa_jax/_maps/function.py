@@ -92,6 +92,6 @@ class Function(Map):
 
 
 def beyond_pattern(F: Map, x: Vector) -> Bool[Array, " n"] | bool:
-    """The rows of the Jacobian at x that have entries which a user's pattern leaves out."""
+    """The rows of the Jacobian at x that have entries which F's pattern leaves out."""
     colouring = F.colouring if isinstance(F, Function) else None
-    return colouring is not None and not colouring.detected and colouring.misses(F, x)
+    return colouring is not None and colouring.misses(F, x)

@@ -38,10 +38,9 @@ class Colouring(eqx.Module):
     colours: Int[Array, " n"]
     long_rows: Int[Array, " long"]
     count: int = eqx.field(static=True)
-    detected: bool = eqx.field(static=True)  # and so known to be complete
 
     @staticmethod
-    def of(pattern: Any, reversible: Callable[[], bool], detected: bool = False) -> "Colouring":
+    def of(pattern: Any, reversible: Callable[[], bool]) -> "Colouring":
         pattern = pattern + sp.eye_array(pattern.shape[0], dtype=bool, format="csr")
         lengths = np.diff(pattern.indptr)
         order = np.argsort(-lengths, kind="stable")
@@ -52,7 +51,7 @@ class Colouring(eqx.Module):
         colours = _greedy(pattern[order[long:]].tocsc())
         indices = np.column_stack(pattern.tocoo().coords)
         arrays: Any = (part.astype(np.int32) for part in (indices, colours, np.sort(order[:long])))
-        return Colouring(*arrays, count=int(colours.max(initial=0)) + 1, detected=detected)
+        return Colouring(*arrays, count=int(colours.max(initial=0)) + 1)
 
     @property
     def pattern(self) -> BCOO:
@@ -136,13 +135,15 @@ def _detect(F: Traced, x: jax.ShapeDtypeStruct) -> sp.csr_array:
             f"{fix}, or close over them as NumPy arrays."
         )
 
-    def evaluate(x: Vector, *leaves: Array) -> Vector:
-        return eqx.combine(tree.unflatten(leaves), known)(x)
+    def slope(v: Vector, x: Vector, *leaves: Array) -> Vector:
+        """Jv, since a custom rule may have entries that F's own operations do not show."""
+        own = eqx.combine(tree.unflatten(leaves), known)
+        return own(v) if F.is_reverse_only() else jax.jvp(own, (x,), (v,))[1]
 
+    given = [np.zeros(a.shape, a.dtype) for a in (x, x, *leaves)]
     try:
-        found = asdex.jacobian_sparsity(
-            evaluate, *(np.zeros(a.shape, a.dtype) for a in (x, *leaves))
-        )
+        # Up to 0.5.2, asdex takes a constant in one call of `jnp.where` for one in the next.
+        found = asdex.jacobian_sparsity(Traced(slope, *given).unshared(), *given)
     except (IndexError, NotImplementedError) as error:
         reason = str(error).split(". ")[0]
         raise TypeError(f'sparsity="auto" cannot follow this F ({reason}). {fix}.') from error

@@ -1,4 +1,8 @@
-"""The geometry of a set that is known only by its projection P. It has no smoothing."""
+"""The geometry of a set that is known only by its projection P. It has no smoothing.
+
+Autodiff may be wrong about P where P is smooth: `eigh` has no derivative at a repeated eigenvalue,
+‖z‖ none at 0, and a bisection a false one. So each slope is checked against differences of P.
+"""
 
 import equinox as eqx
 import jax
@@ -8,10 +12,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._compat import Traced
-from ..._util.arrays import Scalar, Vector, all_finite, ratio
+from ..._lanes import when
+from ..._util.arrays import Scalar, Vector, epsilon, ratio
 from ..spectral import DenseBlock
 
 _KINK = 0.1  # D has a kink nearby if it changes by this much within the margin
+_SPACING = 0.45  # differences span eps to this power, so that few of them cross a kink
+_ROUNDINGS = 30  # that P's own arithmetic may add up to
 
 
 class Projected(eqx.Module):
@@ -43,8 +50,9 @@ class Projected(eqx.Module):
 
     def near_kink(self, z: Vector, margin: Scalar) -> Bool[Array, ""]:
         """Whether D differs on the two sides of z, along a direction in general position."""
-        move = margin * np.cos(np.arange(1, self.size + 1) ** 2).astype(z.dtype)
-        return jnp.max(jnp.abs(self._slope(z + move) - self._slope(z - move))) > _KINK
+        move = jnp.where(self._has_slope(z), margin, jnp.maximum(margin, 2 * _spacing(z))) * _probe(z)
+        ahead, behind = jax.vmap(self._slope)(jnp.stack([z + move, z - move]))
+        return jnp.max(jnp.abs(ahead - behind)) > _KINK
 
     def backward_error(self, x: Vector, y: Vector, sizes: Vector) -> Vector:
         """The residual of x = P(x − γy), for the γ that makes γ·sizes as large as x.
@@ -59,19 +67,49 @@ class Projected(eqx.Module):
         return jnp.where(fixed, ratio(jnp.abs(y), sizes), moved)
 
     def movement(self, tangent: "Projected", z: Vector) -> Vector:
-        """How P(z) moves with the set. It stays where the user's P has no slope, as at ‖z‖ = 0."""
+        """How P(z) moves with the set: from beside z if autodiff fails at z, or else NaN."""
         own, at = lax.stop_gradient((self, z))
-        regular = all_finite(jax.jacfwd(own.project)(at))
-        z = jnp.where(regular, z, 1)
+        points = jnp.stack([at, at + _spacing(at) * _probe(at)])
+        here, beside = jax.vmap(own._has_slope)(points)
+        z = jnp.where(here, z, points[1])
         move = eqx.filter_jvp(lambda part: part.project(z), (self,), (tangent,))[1]
-        return jnp.where(regular, 0 if move is None else move, jnp.zeros_like(z))
+        if move is None:
+            return jnp.zeros_like(z)
+        return move * jnp.where(here | beside, 1, jnp.nan).astype(z.dtype)
 
     def _fixed(self, z: Vector) -> Bool[Array, " m"]:
         unscaled = z / self.factor
         return self.projection(unscaled) == unscaled
 
+    def _has_slope(self, z: Vector) -> Bool[Array, ""]:
+        """Whether autodiff agrees with the two one-sided differences, as far as those agree."""
+        own, z = lax.stop_gradient((self, z))
+        h, probe = _spacing(z), _probe(z)
+        value, slope = jax.jvp(own.project, (z,), (probe,))
+        ahead, behind = jax.vmap(lambda h: (own.project(z + h * probe) - value) / h)(jnp.stack([h, -h]))
+        noise = _ROUNDINGS * epsilon(z) * jnp.max(jnp.abs(z) + jnp.abs(value) + h) / h
+        error = jnp.max(jnp.abs(slope - (ahead + behind) / 2))
+        return error <= jnp.max(jnp.abs(ahead - behind)) + noise
+
     def _slope(self, z: Vector) -> Float[Array, "m m"]:
-        # A projection written with ‖z‖ has NaN for its slope at 0, where it is the identity.
-        D = jax.jacfwd(self.project)(z)
-        fixed = jnp.diag(self._fixed(z).astype(z.dtype))
-        return jnp.where(all_finite(D), (D + D.T) / 2, fixed)
+        def differences() -> Array:
+            own, at = lax.stop_gradient((self, z))
+            moves = _spacing(at) * jnp.eye(len(z), dtype=z.dtype)
+            ahead, behind = jax.vmap(jax.vmap(own.project))(at[None, None] + jnp.stack([moves, -moves]))
+            # The last term is 0 and has no finite derivative: D's own would be mere noise.
+            unknown = jnp.sqrt(jnp.where(wrong, jnp.sum(z - at), 1))
+            return (ahead - behind) / (2 * _spacing(at)) + unknown
+
+        wrong = ~self._has_slope(z)
+        D = when(wrong, differences, jax.jacfwd(self.project)(z))
+        return (D + D.T) / 2
+
+
+def _spacing(z: Vector) -> Scalar:
+    size = jnp.max(jnp.abs(z))
+    return epsilon(z) ** _SPACING * jnp.where(size > 0, size, 1)
+
+
+def _probe(like: Vector) -> np.ndarray:
+    """A direction in general position."""
+    return np.cos(np.arange(1, len(like) + 1) ** 2).astype(like.dtype)
