@@ -121,5 +121,7 @@ def _doubles(settings: dict[str, float]) -> dict[str, np.float64]:
 
 def _call(name: str, shapes: list[tuple[int, ...]], *operands: Array, **attributes: Any) -> Any:
     results = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes]
+    if shapes[0][-1] == 0:  # no unknowns; the kernels take any other empty axis
+        return [jnp.zeros(result.shape, result.dtype) for result in results]
     call = jax.ffi.ffi_call(f"sppa_jax_{name}", results, vmap_method="expand_dims")
     return call(*operands, **attributes)

@@ -89,7 +89,7 @@ def _compiled(kernels: GpuKernels, source: Source) -> Kernel | None:
 
 def _places(sizes: Sequence[int]) -> np.ndarray:
     """The `Place` of each row."""
-    widths = np.maximum(sizes, 1)
+    widths = np.maximum(np.array(sizes, int), 1)
     table = np.c_[np.arange(len(sizes)), np.cumsum(widths) - widths, widths, np.equal(sizes, 0)]
     return np.repeat(table, widths, axis=0).astype(np.int32)
 

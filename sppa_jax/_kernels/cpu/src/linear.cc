@@ -82,8 +82,8 @@ ffi::Error solve_system(ffi::ThreadPool threads, ffi::AnyBuffer J, ffi::AnyBuffe
                         int64_t method) {
   const Blocks blocks(sizes);
   const int64_t n = blocks.n, size = parts.dimensions().back();
-  const int64_t count = std::max(members(J, n * n), members(parts, size));
-  const int64_t entries = members(*solution, count);
+  const int64_t count = broadcast(members(J, 2), members(parts, 1));
+  const int64_t entries = entries_of(*solution, count);
   const SystemArguments arguments{{J, n * n}, {parts, size}, {rhs, entries},
                                   *solution, *pivot, blocks, Method(method)};
   const double work = n * (n * (n / 3.0 + 10) + entries);
@@ -121,7 +121,7 @@ ffi::Error factorise(ffi::ThreadPool threads, ffi::AnyBuffer matrix,
                      ffi::Result<ffi::AnyBuffer> factors, bool definite) {
   const int64_t n = matrix.dimensions().back();
   const FactorArguments arguments{{matrix, n * n}, {matrix, 0}, *factors, int(n), definite};
-  const int64_t count = members(matrix, n * n);
+  const int64_t count = members(matrix, 2);
   const double work = n * n * n / 3.0;
   return Batch{threads, matrix.element_type(), count, int(n), work}.run<Factorise>(arguments);
 }
@@ -148,7 +148,7 @@ struct Substitute {
 ffi::Error substitute(ffi::ThreadPool threads, ffi::AnyBuffer factors, ffi::AnyBuffer rhs,
                       ffi::Result<ffi::AnyBuffer> solution, bool definite) {
   const int64_t n = rhs.dimensions().back(), size = (n + !definite) * n;
-  const int64_t count = members(factors, size), entries = members(*solution, count);
+  const int64_t count = members(factors, 2), entries = entries_of(*solution, count);
   const FactorArguments arguments{{factors, size}, {rhs, entries}, *solution, int(n), definite};
   return Batch{threads, rhs.element_type(), count, 0, 1.0 * entries * n}.run<Substitute>(arguments);
 }

@@ -1,6 +1,9 @@
 // What the kernels read from XLA's buffers and write to them, in either dtype.
 #pragma once
 
+#include <functional>
+#include <numeric>
+
 #include "batch.h"
 #include "problem.h"
 
@@ -13,9 +16,18 @@ namespace sppa {
 
 inline int as_int(int64_t v) { return int(std::min<int64_t>(v, std::numeric_limits<int>::max())); }
 
-// The members of a batch with `size` entries each.
-inline int64_t members(ffi::AnyBuffer buffer, int64_t size) {
-  return buffer.element_count() / size;
+// The members of an operand, each of which has the last `axes` of its axes. Any axis may be empty.
+inline int64_t members(ffi::AnyBuffer buffer, int axes) {
+  const auto shape = buffer.dimensions();
+  return std::accumulate(shape.begin(), shape.end() - axes, int64_t(1), std::multiplies<>());
+}
+
+// Those of a batch whose operands have so many, where one member is shared by all.
+inline int64_t broadcast(int64_t first, int64_t second) { return first == 1 ? second : first; }
+
+// The entries that each of `count` members has in a result.
+inline int64_t entries_of(ffi::AnyBuffer result, int64_t count) {
+  return count ? int64_t(result.element_count()) / count : 0;
 }
 
 // An operand with `size` entries for each member, or for all of them together.

@@ -203,9 +203,9 @@ ffi::Error solve_saddle(ffi::ThreadPool threads, ffi::AnyBuffer values, Indices 
                         ffi::Span<const int32_t> sizes, int64_t primal, double regularisation,
                         bool transposed) {
   const int64_t entries = values.dimensions().back(), size = parts.dimensions().back();
-  const int64_t count = std::max(members(values, entries), members(parts, size));
+  const int64_t count = broadcast(members(values, 1), members(parts, 1));
   const SaddleArguments arguments{{values, entries}, {parts, size},
-                                  {rhs, members(*solution, count)}, *solution, *growth,
+                                  {rhs, entries_of(*solution, count)}, *solution, *growth,
                                   analyse(sizes, primal, indices, position),
                                   regularisation, transposed};
   return batch(threads, arguments.pattern, count, 2).run_typed<SolveSaddle, double>(arguments);
