@@ -16,7 +16,7 @@ from ..io._load import KINDS
 from ..io._matrices import shape_of
 from . import solve_output, solve_plot, solve_report
 from .options import SOLVERS
-from .output import complain, note
+from .output import complain
 from .solve_report import Result
 
 # What `load` and the solvers raise for input that they cannot take, and what writing raises.
@@ -151,10 +151,7 @@ def _solve_all(
 
 
 def _solve(file: Path, reading: dict[str, Any], options: dict[str, Any]) -> Result:
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        problem = io.load(file, **reading)
-    for warning in caught:
-        note(f"Warning: {file}: {warning.message}")
+    problem = io.load(file, **reading)
     start = time.perf_counter()
     try:
         if options.get("history"):

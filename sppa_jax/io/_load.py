@@ -46,9 +46,6 @@ def load(
         ValueError: The content is not a valid problem. The message names the file and the place.
         OSError: The file cannot be opened.
         ImportError: The file is HDF5, and the extra `hdf5` is not installed.
-
-    Warns:
-        UserWarning: A MAT-file's batch could lie along its first or its last axis.
     """
     if kind is not None and kind not in KINDS:
         raise ValueError(f"`kind` must be one of {', '.join(KINDS)}, not {kind!r}.")

@@ -6,7 +6,6 @@ tag, so the two kinds of variable that a problem needs, numeric and sparse, are 
 
 import re
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -25,7 +24,7 @@ _SPARSE_CLASS, _NUMERIC_CLASSES, _OPAQUE_CLASS = 5, range(6, 16), 17
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 # A title, or the word for version 5 or 7.3 in either byte order.
 SIGNATURE = re.compile(rb"(?s)MATLAB.{0,18}MAT-file|.{124}(\0[\1\2]IM|[\1\2]\0MI)")
-_BOTH_WAYS = "`{}` is read as a batch along its first axis; if it is along the last, `permute` it"
+_BOTH_WAYS = "`{}` could be a batch along its first axis or its last. Save it with one more member"
 
 
 def read(content: bytes, wanted: re.Pattern[str]) -> dict[str, Any]:
@@ -48,7 +47,7 @@ def oriented(found: dict[str, Any], size: int | None) -> dict[str, Any]:
         if name != "M" and shape == (1, n):
             found[name] = attempt(as_vector, found[name], name)
         elif shape == (*member, n):
-            warnings.warn(_BOTH_WAYS.format(name), stacklevel=4)
+            found[name] = FileError(_BOTH_WAYS.format(name))
         elif shape[:-1] == member and shape[-1] != 1:
             found[name] = np.moveaxis(as_dense(found[name], name), -1, 0)
     return found

@@ -13,7 +13,6 @@ from xml.etree import ElementTree
 import click
 import numpy as np
 import pytest
-import scipy.io
 from click.testing import CliRunner
 from test_io_samples import CBF
 
@@ -186,11 +185,6 @@ def test_names_are_shown_as_text():
     ElementTree.parse("p.svg")
     assert shown[:-5] in Path("p.svg").read_text()
     assert r"--\x1b" in solve("--\x1b").stderr
-
-
-def test_a_warning_names_its_file():
-    scipy.io.savemat("square.mat", {"M": M, "q": M, "soc": 3, "free": 1})
-    assert solve("square.mat --tol nan").stderr.startswith("Warning: square.mat: `q` is read as")
 
 
 def test_the_handler_of_ctrl_c_is_put_back():

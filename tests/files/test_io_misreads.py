@@ -284,9 +284,9 @@ def test_matlab_batches():
 
 def test_matlab_batch_that_fits_both_ways():
     Ms = np.arange(64.0).reshape(4, 4, 4)
-    with pytest.warns(UserWarning, match="along its first axis") as caught:
-        assert_holds(load(mat(M=Ms, q=W, soc=4)), M=Ms, q=W)
-    assert sorted(str(warning.message)[:3] for warning in caught) == ["`M`", "`q`"]
+    for variables, name in [({"M": Ms, "q": Q}, "M"), ({"M": W, "q": W}, "q")]:
+        with pytest.raises(ValueError, match=f"`{name}` could be a batch along its first axis or"):
+            load(mat(**variables, soc=4))
 
 
 @pytest.mark.parametrize("save", [npz, mat])
