@@ -99,7 +99,7 @@ def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Array, Array, 
         error, violation = jnp.max(errors), jnp.max(errors * terms) + eps
         margin, gross = -(jnp.sum(q * d) + support), jnp.sum(jnp.abs(q * d)) + jnp.abs(support)
         # What remains of the bounded part of x is about as large as the violation.
-        remnant = jnp.minimum(_MARGIN * violation, tol.last_curved**0.5)
+        remnant = jnp.minimum(_MARGIN * violation, tol.last_resort**0.5)
         # A tail entry of relative size s moves a cone's edge by only s², so entries below the root
         # of the error can fake a proof.
         faint = 10 * jnp.sqrt(error + eps) * blocks.spread(blocks.norm1(d))
@@ -113,12 +113,10 @@ def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Array, Array, 
     d, error, violation, margin, gross, definite = (part[1] for part in found)
 
     curved = jnp.any(problem.magnitudes(jnp.where(geometry.curved, d, 0), transpose=True) > 0)
-    last = jnp.where(curved, tol.last_curved, tol.last_flat)
-    proven = (error <= jnp.where(rays.hopeless, last, tol.certificate)) & (
-        found.error[2] <= _SURVIVES
-    )
+    proven = error <= jnp.where(rays.hopeless, tol.last_resort, tol.certificate)
+    proven &= found.error[2] <= _SURVIVES
     # Any feasible x exceeds margin/violation.
-    bound = tol.last_curved / jnp.where(rays.stagnant, _BLOCK_NORM, _MARGIN)
+    bound = tol.last_resort / jnp.where(rays.stagnant, _BLOCK_NORM, _MARGIN)
     proven &= violation * problem.data.largest <= bound * margin
     proven &= margin > _MARGIN * jnp.maximum(error, eps) * gross
     return proven, curved | ((error <= rounding(d)) & ~definite), d

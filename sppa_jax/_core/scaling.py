@@ -14,6 +14,7 @@ from .._util.arrays import PerBlock, Vector, epsilon
 
 _Terms = Callable[[Vector], Vector]  # as `Jacobian.largest_terms`
 _SPREAD = 10  # the most by which a block without a diagonal may outweigh those with one
+_FAINT = 1e-2  # Ruiz sweeps would share so small a scale's error out among all its neighbours
 
 
 def intercept(F: Map, jacobian: Jacobian, x: Vector, y: Vector) -> Vector:
@@ -55,10 +56,11 @@ def _from_matrix(
         return jacobian.largest_terms(jnp.where(moving, v, 0))
 
     def filled() -> PerBlock:
-        inherited = _without_diagonal(scale, terms, blocks, offset)
+        inherited = _without_diagonal(scale, terms, blocks, offset, faint)
         return inherited if F.affine else _tamed(inherited, scale, blocks, x, terms(x))
 
-    return ruiz(when(jnp.any(scale == 0), filled, scale), terms, blocks, sweeps=2)
+    faint = _FAINT if F.affine else 0  # a nonlinear F would pay for the test in every step
+    return ruiz(when(jnp.any(scale <= faint * scale.max()), filled, scale), terms, blocks, sweeps=2)
 
 
 def _tamed(scale: PerBlock, own: PerBlock, blocks: Blocks, x: Vector, terms: Vector) -> PerBlock:
@@ -102,10 +104,17 @@ def _from_values(scale: PerBlock, blocks: Blocks, y: Vector) -> PerBlock:
     return jnp.where(scale > 0, scale, jnp.where(size > 0, size / typical, 0))
 
 
-def _without_diagonal(scale: PerBlock, terms: _Terms, blocks: Blocks, y: Vector) -> PerBlock:
-    """Scales for blocks whose diagonal is zero, as in the optimality conditions of a program."""
+def _without_diagonal(
+    scale: PerBlock, terms: _Terms, blocks: Blocks, y: Vector, faint: float
+) -> PerBlock:
+    """Scales for blocks whose diagonal is zero, as in the optimality conditions of a program.
 
+    So is one that is `faint` beside its row, both as given and in the scales of the diagonal.
+    """
     plain, negligible = ruiz(jnp.ones_like(scale), terms, blocks, sweeps=4), epsilon(y) ** 0.5
+    if faint:
+        rows = jnp.minimum(plain, _row_sizes(scale, terms, blocks))
+        scale = jnp.where(scale < faint * rows, 0, scale)
 
     def coupling(scale: PerBlock) -> PerBlock:
         strength = _row_sizes(jnp.where(scale > 0, plain, 0), terms, blocks) / plain

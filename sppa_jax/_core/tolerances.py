@@ -19,8 +19,7 @@ class Tolerances(NamedTuple):
     kink: float  # the relative distance from a kink within which a solution is degenerate
     unresolved: float  # the error of x, in its units, beyond which its derivative is in doubt
     certificate: float  # the backward error of a proof of infeasibility
-    last_flat: float  # the same once the search for a solution has failed, on polyhedra
-    last_curved: float  # and on cones, where rounding bends the ray that x runs off along
+    last_resort: float  # the same once the search for a solution has failed
 
 
 def tolerances(like: Array) -> Tolerances:
@@ -36,8 +35,7 @@ def tolerances(like: Array) -> Tolerances:
         kink=1e-4 if single else 1e-8,
         unresolved=3e-3 if single else 1e-4,
         certificate=1e-5 if single else 1e-12,
-        last_flat=1e-4 if single else 1e-10,
-        last_curved=1e-3 if single else 1e-6,
+        last_resort=1e-3 if single else 1e-6,
     )
 
 
