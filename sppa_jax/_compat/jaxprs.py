@@ -161,7 +161,9 @@ class Traced(eqx.Module):
     def unshared(self) -> "Traced":
         """The same function, in which no two calls of a `jit` or a loop share their variables."""
         other, old = copy.copy(self), self.program
-        object.__setattr__(other, "program", _Program(_renamed(old.jaxpr), old.outputs, old.numbers))
+        object.__setattr__(
+            other, "program", _Program(_renamed(old.jaxpr), old.outputs, old.numbers)
+        )
         return other
 
     def peak_bytes(self) -> int:

@@ -41,7 +41,9 @@ class BasePoint(eqx.Module):
 
 def attach(F: Map, geometry: Geometry, point: BasePoint, linear: Method) -> tuple[Vector, Vector]:
     """`point.x` and `point.y`, as differentiable functions of F's data and the set's bounds."""
-    return _solution((F, geometry), point, linear=linear)
+    # Reverse mode keeps only these inputs. Otherwise a `scan` would store, at each of its steps,
+    # a guarded copy of the weights that the steps share.
+    return eqx.filter_checkpoint(_solution, prevent_cse=False)((F, geometry), point, linear=linear)
 
 
 @isolated
@@ -77,10 +79,7 @@ def _solution(
 def _solution_jvp(primals: Any, tangents: Any, *, linear: Method) -> tuple[Any, Any]:
     (data, point), (data_dot, _) = primals, tangents
     x, y = _solution(data, point, linear=linear)
-    # Reverse mode keeps only these inputs. Otherwise a `scan` would store, at each of its steps,
-    # a guarded copy of the weights that the steps share.
-    rule = jax.checkpoint(functools.partial(_guarded_tangents, linear), prevent_cse=False)
-    return (x, y), rule(data, BasePoint(x, y, point.ok, point.mu), data_dot)
+    return (x, y), _guarded_tangents(linear, data, BasePoint(x, y, point.ok, point.mu), data_dot)
 
 
 @isolated

@@ -50,7 +50,9 @@ class Projected(eqx.Module):
 
     def near_kink(self, z: Vector, margin: Scalar) -> Bool[Array, ""]:
         """Whether D differs on the two sides of z, along a direction in general position."""
-        move = jnp.where(self._has_slope(z), margin, jnp.maximum(margin, 2 * _spacing(z))) * _probe(z)
+        move = jnp.where(self._has_slope(z), margin, jnp.maximum(margin, 2 * _spacing(z))) * _probe(
+            z
+        )
         ahead, behind = jax.vmap(self._slope)(jnp.stack([z + move, z - move]))
         return jnp.max(jnp.abs(ahead - behind)) > _KINK
 
@@ -86,7 +88,9 @@ class Projected(eqx.Module):
         own, z = lax.stop_gradient((self, z))
         h, probe = _spacing(z), _probe(z)
         value, slope = jax.jvp(own.project, (z,), (probe,))
-        ahead, behind = jax.vmap(lambda h: (own.project(z + h * probe) - value) / h)(jnp.stack([h, -h]))
+        ahead, behind = jax.vmap(lambda h: (own.project(z + h * probe) - value) / h)(
+            jnp.stack([h, -h])
+        )
         noise = _ROUNDINGS * epsilon(z) * jnp.max(jnp.abs(z) + jnp.abs(value) + h) / h
         error = jnp.max(jnp.abs(slope - (ahead + behind) / 2))
         return error <= jnp.max(jnp.abs(ahead - behind)) + noise
@@ -95,7 +99,9 @@ class Projected(eqx.Module):
         def differences() -> Array:
             own, at = lax.stop_gradient((self, z))
             moves = _spacing(at) * jnp.eye(len(z), dtype=z.dtype)
-            ahead, behind = jax.vmap(jax.vmap(own.project))(at[None, None] + jnp.stack([moves, -moves]))
+            ahead, behind = jax.vmap(jax.vmap(own.project))(
+                at[None, None] + jnp.stack([moves, -moves])
+            )
             # The last term is 0 and has no finite derivative: D's own would be mere noise.
             unknown = jnp.sqrt(jnp.where(wrong, jnp.sum(z - at), 1))
             return (ahead - behind) / (2 * _spacing(at)) + unknown
