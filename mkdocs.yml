@@ -48,3 +48,4 @@ nav:
   - The paper: paper.md
   - Architecture: architecture.md
   - Contributing: contributing.md
+  - Changelog: changelog.md

@@ -444,6 +444,30 @@ def draw_hidden(rng, count, single, n=8):
     return data, x[:, :-1], slope[:, :-1]
 
 
+def standard_form(t, A, b, c):
+    rows = jnp.vstack([A, -jnp.eye(len(c), dtype=c.dtype)])
+    right = jnp.concatenate([b, jnp.zeros_like(c)])
+    found = sj.conic.solve(None, c, rows, right, zero=len(b), nonneg=len(c))
+    return found, found.objective[None]
+
+
+def draw_degenerate(rng, count, single, m=12, n=30):
+    """Too few positive entries for a basis, too many without a reduced cost, and a redundant row.
+
+    The data are small integers times powers of two, so the planted value is exact in any dtype.
+    """
+    A = rng.integers(-9, 10, (count, m, n)) * (rng.random((count, m, n)) < 0.3)
+    A[:, 0], A[:, -1] = 1, A[:, 1] - A[:, 2]
+    x = rng.integers(1, 10, (count, n)) * (np.arange(n) < m // 2)
+    reduced = rng.integers(1, 10, (count, n)) * (np.arange(n) >= m + 3)
+    y, reach = rng.integers(-9, 10, (count, m)), 4 if single else 12
+    y[:, 0] += 200  # so that the value is not a difference of its terms
+    b, c = np.einsum("bij,bj->bi", A, x), np.einsum("bij,bi->bj", A, y) + reduced
+    rows, columns = (2.0 ** rng.integers(-reach, reach, (count, k)) for k in (m, n))
+    data = rows[:, :, None] * A * columns[:, None, :], rows * b, columns * c
+    return data, np.sum(c * x, axis=1, keepdims=True, dtype=float), None
+
+
 KINDS = {
     "Beside a huge neighbour": Kind(saturating, draw_saturating),
     "The same, with no solution": Kind(
@@ -455,6 +479,7 @@ KINDS = {
     "A stiff row on its boundary": Kind(in_one_cone, draw_stiff_edge),
     "A disc far from the origin": Kind(far_disc, draw_far_disc),
     "A linear program's conditions": Kind(plants, draw_plants),
+    "Degenerate linear programs": Kind(standard_form, draw_degenerate),
     "Nearly parallel equations": Kind(equations, draw_parallel),
     "A solution far beyond the data": Kind(equations, draw_distant),
     "Logit prices": Kind(pricing, draw_pricing),

@@ -15,7 +15,7 @@ from ._util import pickles as _pickles
 
 _pickles.register_old_modules(__name__)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SNFB",

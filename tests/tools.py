@@ -46,9 +46,9 @@ def two_orders(f, outer=jax.jacfwd, inner=jax.jacrev):
     return both
 
 
-def attached(F, cone, x, args=()):
+def attached(F, cone, x, args=(), **options):
     """A solution x and F(x), joined, with the derivative rule attached and no solver."""
-    problem, x = prepare(F, cone, x, args).problem, jax.lax.stop_gradient(jnp.asarray(x))
+    problem, x = prepare(F, cone, x, args, **options).problem, jax.lax.stop_gradient(jnp.asarray(x))
     point = BasePoint(x, jax.lax.stop_gradient(problem.F(x)), jnp.array(True), None)
     return jnp.concatenate(attach(problem.F, problem.geometry, point, problem.linear))
 

@@ -1,4 +1,4 @@
-"""Optimisation problems and games, stated by their first-order conditions.
+"""Optimisation problems and games, stated by their first-order conditions for `descend`.
 
 A constraint g(x) ∈ S gets a slack s ∈ S and a free multiplier λ. The rows of x, s and λ are then
 
@@ -31,7 +31,7 @@ _LEGEND = (
     "Below, x['variables'] is your x, and its rows of F are the gradient of the Lagrangian. "
     "x['slacks'][i] stands for the value of constraint i, and the rows F['multipliers'][i] say by "
     "how much it is broken: if those fail, the constraints may conflict. Wrong signs show a "
-    "problem that is not convex."
+    "problem that is not convex here."
 )
 
 
@@ -41,7 +41,7 @@ def _of_conditions(name: str) -> Any:
 
 @exportable
 class Stationary(Result):
-    """The result of `minimize` or `nash`: a stationary point, which need not be a minimum.
+    """The result of `minimize` or `nash`: a local minimum, or one for each player.
 
     It also has the fields `status`, `success`, `residual`, `steps`, `degenerate`, `history`,
     `x_error` and `unique` of a `Solution`.
@@ -89,10 +89,10 @@ def minimize(
     throw: bool = False,
     **options: Any,
 ) -> Stationary:
-    """Find a stationary point of `f(x, *args)`. It is a minimum if the problem is convex.
+    """Find a local minimum of `f(x, *args)`, no higher than a feasible start.
 
-    Otherwise it may be a local minimum, a saddle or a maximum. `x`, `objective` and `multipliers`
-    are differentiable in `args`, in what the functions close over, and in bounds.
+    Success needs the first- and second-order necessary conditions. `x`, `objective` and
+    `multipliers` are differentiable in `args`, in what the functions close over, and in bounds.
 
     Args:
         f: The objective, which returns a scalar.
@@ -102,7 +102,7 @@ def minimize(
         subject_to: Pairs (g, S), each meaning that `g(x, *args)` lies in the set S. `Box(b, b)`
             states an equation.
         throw: Whether a failure raises, under `jit` too.
-        **options: Those of `solve`.
+        **options: Those of `solve`. By default `max_steps` is five times the solver's.
     """
     check_options(
         "minimize", options, ("args", "within", "subject_to", *OPTIONS, *FUNCTION_OPTIONS)
@@ -122,7 +122,7 @@ def nash(
     throw: bool = False,
     **options: Any,
 ) -> Stationary:
-    """Find a point where each player's cost is stationary in that player's own variables.
+    """Find a point where each player's cost has a local minimum in that player's own variables.
 
     It is a Nash equilibrium if each cost is convex in those variables. `costs`, `x0` and `within`
     are dicts by player, and a player without a set is free. Each cost is `cost(x, *args)` of the

@@ -62,9 +62,9 @@ _MESSAGES = {
         "Check for a missing constraint or a wrong sign in the objective."
     ),
     Status.NONCONVEX: (
-        "P is not positive semidefinite, so a stationary point need not be a minimum. "
-        "Check the sign of the objective, or add a multiple of the identity to P. In a CVXPY "
-        "layer, a parameter may lack its declared sign."
+        "The objective has negative curvature, so a stationary point need not be a minimum. "
+        "Check its sign, or add a multiple of the identity to P. In a CVXPY layer, a parameter "
+        "may lack its declared sign. A game may have no equilibrium."
     ),
     Status.NOT_RECOVERED: (
         "The first attempt did not solve it, and `recover=False` left out the restarts and the "

@@ -147,3 +147,20 @@ def test_memory_does_not_depend_on_the_number_of_steps():
         return sum(leaf.size for leaf in jax.tree.leaves(pullback) if leaf.dtype != bool)
 
     assert saved(10) == saved(10_000) < 10 * QB.size
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize("upgrade", ["jax_custom_jvp3", "jax_custom_vjp3", "jax_remat3"])
+def test_gradients_under_the_upgrades_that_jax_has_announced(upgrade):
+    if upgrade not in jax.config.values:
+        pytest.skip("this JAX does not have it")
+
+    def total(q):
+        return sj.solve(lambda x: x + jax.nn.relu(x) + q, sj.Cone(nonneg=2)).x.sum()
+
+    before = jax.config.values[upgrade]
+    jax.config.update(upgrade, True)
+    try:
+        close(jax.grad(total)(np.array([-1.0, 1])), [-0.5, 0], 1e-12)
+    finally:
+        jax.config.update(upgrade, before)

@@ -14,9 +14,10 @@ from hypothesis import strategies as st
 from jax import jit
 from jax.experimental.ode import odeint
 from jax.experimental.sparse import BCOO
-from tools import close, differences, lowered, shapes
+from tools import attached, close, differences, lowered, shapes
 
 import sppa_jax as sj
+from sppa_jax._front.solve import prepare
 from sppa_jax._maps.sparsity import Colouring
 
 N = 300
@@ -76,6 +77,37 @@ def test_a_pattern_that_lacks_entries_is_refused_or_gives_no_derivative():
         total(0.5, lacking)
     slope, found = jit(jax.grad(partial(total, sparsity=lacking), has_aux=True))(0.5)
     assert found.success and np.isnan(slope)
+
+
+@jax.custom_jvp
+def left_neighbour(x):
+    return jax.lax.stop_gradient(jnp.roll(x, 1))
+
+
+left_neighbour.defjvps(lambda tangent, value, x: jnp.roll(tangent, 1))
+
+
+def upwind(x):
+    wall = jnp.where(np.arange(8) == 0, 0 * x + 1, x)
+    return 2 * x + wall - 0.8 * jnp.where(x > 0.1, jnp.roll(x, 1), jnp.roll(x, -1))
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize("F", [upwind, lambda x: 3 * x - left_neighbour(x)])
+def test_detection_follows_repeated_calls_and_custom_rules(F):
+    found = prepare(F, sj.Cone(nonneg=8), None, (), sparsity="auto").problem.F
+    assert len(found.colouring.indices) <= 3 * 8
+    for x in np.ones(8), -np.ones(8):
+        close(found._jacobian(jnp.asarray(x)).todense(), jax.jacfwd(F)(x), 1e-15)
+
+
+def test_a_detected_pattern_is_checked_too(monkeypatch):
+    diagonal = sp.eye_array(N, dtype=bool, format="csr")
+    monkeypatch.setattr("sppa_jax._maps.sparsity._detect", lambda F, x: diagonal)
+    with pytest.raises(ValueError, match="Detection missed them"):
+        jax.grad(partial(total, sparsity="auto"), has_aux=True)(0.5)
+    slope = jit(jax.grad(lambda w: attached(chain, ORTHANT, 1 + LOAD, (w,), sparsity="auto")[0]))
+    assert np.isnan(slope(0.5))
 
 
 def test_a_gap_in_a_small_row_is_found():

@@ -104,6 +104,20 @@ def test_a_nan_input_adds_nothing_to_the_gradient():
         close(2 * a, b, 1e-12)
 
 
+def test_a_failed_member_is_nan_and_spoils_no_other():
+    def root(x, u):
+        return x * x + u
+
+    def total(us):
+        xs = jax.vmap(SOCCPLayer(root, sj.Cone(free=1), recover=False), (0, None))(us, np.ones(1))
+        return jnp.nansum(xs), xs
+
+    slopes, xs = jit(jax.grad(total, has_aux=True))(np.float32([[-4], [1], [-9]]))
+    assert np.isnan(xs[1])
+    close(xs[::2, 0], [2, 3], 1e-6)
+    close(slopes[:, 0], [-1 / 4, 0, -1 / 6], 1e-6)
+
+
 def test_the_format_of_saved_weights():
     """Files that users have saved depend on this. If it fails, mend the layer and not the test."""
     factor, skew, weight, bias = (

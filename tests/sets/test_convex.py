@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from jax import jit
-from tools import QB, XB, close, differences, root
+from tools import QB, XB, attached, close, differences, root
 
 import sppa_jax as sj
 
@@ -115,6 +115,48 @@ def test_a_projection_without_a_slope_at_zero_spoils_no_neighbour():
         ).x.sum()
 
     close(jit(jax.grad(total))(1.0), 1.4, 1e-10)
+
+
+def above(z, floor=0.0):
+    """The nearest symmetric matrix with no eigenvalue below `floor`."""
+    values, V = jnp.linalg.eigh(z.reshape(3, 3))
+    return (V * jnp.maximum(values, floor)[None] @ V.T).ravel()
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [("f8", 1e-6), ("f4", 3e-3)])
+def test_slopes_at_a_repeated_eigenvalue(dtype, tol):
+    """At (1, 1, −1) the projection is smooth, but `eigh` is not."""
+
+    def nearest(C, floor):
+        cone = sj.ConvexSet(lambda z: above(z, floor), 9)
+        return attached(sj.Affine(np.eye(9, dtype=dtype), -C), cone, above(C, floor))[:9]
+
+    turns = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 3, 3)))[0]
+    turns[0] = np.eye(3)
+    C = (turns * np.array([1.0, 1, -1]) @ turns.mT).reshape(-1, 9).astype(dtype)
+    slopes = jit(jax.vmap(jax.jacrev(nearest, (0, 1)), (0, None)))(C, np.zeros((), dtype))
+    weights, identity = np.array([[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 0]]), np.eye(9)
+    units = (identity.reshape(9, 3, 3) + identity.reshape(9, 3, 3).mT) / 2
+    for U, in_C, in_floor in zip(turns, *slopes, strict=True):
+        close(in_C, (U @ (weights * (U.T @ units @ U)) @ U.T).reshape(9, 9), tol)
+        close(in_floor, np.outer(U[:, 2], U[:, 2]).ravel(), tol)
+
+
+def test_a_projection_by_bisection_has_its_true_slope_and_no_second():
+    def by_bisection(z):
+        def halve(_, ends):
+            middle = ends.mean()
+            over = jnp.maximum(z - middle, 0).sum() > 1
+            return jnp.where(over, ends.at[0].set(middle), ends.at[1].set(middle))
+
+        return jnp.maximum(z - jax.lax.fori_loop(0, 70, halve, jnp.array([-10.0, 10]))[0], 0)
+
+    def nearest(z):
+        return attached(sj.Affine(np.eye(3), -z), sj.ConvexSet(by_bisection, 3), onto_simplex(z))[0]
+
+    z = np.array([0.7, 0.5, -1])
+    close(jit(jax.grad(nearest))(z), [0.5, -0.5, 0], 1e-7)
+    assert not np.isfinite(jit(jax.hessian(nearest))(z)).any()
 
 
 @pytest.mark.slow
