@@ -36,7 +36,7 @@ class Reduced(Jacobian):
 
     def diagonal(self) -> Vector:
         P, (m, n) = self.F.P, self.F.A.shape
-        return jnp.pad(jnp.zeros(n, self.F.q.dtype) if P is None else jnp.abs(P.diagonal()), (0, m))
+        return jnp.pad(jnp.zeros(n, self.F.q.dtype) if P is None else jnp.abs(_diagonal(P)), (0, m))
 
     def largest_terms(self, v: Vector) -> Vector:
         P, A = self.F.P, self.F.A
@@ -47,9 +47,7 @@ class Reduced(Jacobian):
         return jnp.concatenate([primal, largest_magnitude(A * x[None, :], axis=1)])
 
     def magnitudes(self, v: Vector, transpose: bool = False) -> Vector:
-        P, A = self.F.P, self.F.A
-        F = dataclasses.replace(self.F, P=None if P is None else jnp.abs(P), A=jnp.abs(A))
-        return jnp.abs(F.product(jnp.abs(v)))
+        return _magnitudes(dataclasses.replace(self.F, scales=None), v)
 
     def batch_limit(self) -> Limit:
         (m, n), q = self.F.A.shape, self.F.q
@@ -79,7 +77,7 @@ class Reduced(Jacobian):
         if P is not None:
             matrix += primal[:, None] * P * primal[None, :]
         factor = Factors(matrix, definite=True)
-        reliable = jnp.min(factor.pivots / jnp.maximum(matrix.diagonal(), 1)) > eps**0.75
+        reliable = jnp.min(factor.pivots / jnp.maximum(_diagonal(matrix), 1)) > eps**0.75
 
         # One trace of the fallback serves every right-hand side.
         @jax.jit
@@ -103,6 +101,17 @@ class Reduced(Jacobian):
             return _whole(self.F).least_squares(system, rhs, cutoff, transpose)
 
         return chunked(solve, rhs, limit=lu_limit(len(rhs)))
+
+
+@jax.jit  # a solve calls it in many places, and so traces and lowers it once
+def _magnitudes(F: Any, v: Vector) -> Vector:
+    F = dataclasses.replace(F, P=None if F.P is None else jnp.abs(F.P), A=jnp.abs(F.A))
+    return jnp.abs(F.product(jnp.abs(v)))
+
+
+def _diagonal(matrix: Array) -> Vector:
+    """Two operations, where `jnp.diagonal` lowers to forty."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def _whole(F: Any) -> Dense:

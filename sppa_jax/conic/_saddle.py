@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -17,9 +18,13 @@ from .._core.judge import Evidence
 from .._core.problem import ScaledProblem
 from .._core.tolerances import tolerances
 from .._kernels import Entries
+from .._linear import Method, choose, for_products
 from .._maps import Affine, Map, Structure
+from .._sets import Cone
 from .._util.arrays import Flag, PerBlock, Scalar, Vector, dot, epsilon
+from ._inputs import Program
 from ._reduced import Reduced
+from ._scaling import balance
 from ._standard import own_error, worst_constraint
 
 # Up to so many variables and rows, a dense step costs less than a sparse one's calls to the host.
@@ -152,6 +157,31 @@ class SparseSaddle(Affine, Conditions):
         values = jnp.where(drop & (self.M.indices.max(axis=1) < self.variables), 0, self.M.data)
         q = _without_cost(self.q, self.variables, drop)
         return eqx.tree_at(lambda F: (F.M.data, F.q), self, (values, q))
+
+
+def conditions(program: Program, position: Array | None, linear: Method) -> Saddle | SparseSaddle:
+    """The optimality conditions, stored as their Newton systems will be, and without scales."""
+    P, c, A, b = program
+    q = jnp.concatenate([c, b])
+    sparse = isinstance(P, BCOO) or isinstance(A, BCOO)
+    F = SparseSaddle(P, A, q, position) if sparse else None
+    if F is None or (position is None and choose(F, q, linear) == "dense"):
+        P, A = (part.todense() if isinstance(part, BCOO) else part for part in (P, A))
+        F = Saddle(P, A, q)
+    return F
+
+
+def balanced(F: Saddle | SparseSaddle, cone: Cone, linear: Method) -> Map:
+    """F with the scales that its data suggest."""
+    if cone.size == 0:
+        return F
+    fixed = lax.stop_gradient(F)
+    jacobian, geometry = for_products(fixed, fixed.q, linear), cone._geometry(fixed.q.dtype)
+    return with_scales(F, balance(jacobian, fixed.q, geometry, F.variables))
+
+
+def with_scales(F: Saddle | SparseSaddle, scales: PerBlock) -> Map:
+    return eqx.tree_at(lambda F: F.scales, F, scales, is_leaf=lambda leaf: leaf is None)
 
 
 def _without_cost(q: Vector, variables: int, drop: ArrayLike) -> Vector:

@@ -19,14 +19,17 @@ _INFINITE = 1e15
 
 
 @isolated
-def balance(jacobian: Jacobian, q: Vector, geometry: Geometry, n: int) -> PerBlock:
+def balance(
+    jacobian: Jacobian, q: Vector, geometry: Geometry, n: int, start: PerBlock | None = None
+) -> PerBlock:
     """√α for each block, such that A has entries of order 1 and b is as large as c.
 
-    The first `n` blocks are the primal variables.
+    The first `n` blocks are the primal variables. Many scales equilibrate A, and these are near
+    `start`, or else near 1.
     """
     blocks = geometry.blocks
-
-    scale = ruiz(jnp.ones(blocks.count, q.dtype), jacobian.largest_terms, blocks, _SWEEPS)
+    start = jnp.ones(blocks.count, q.dtype) if start is None else start
+    scale = ruiz(start, jacobian.largest_terms, blocks, _SWEEPS)
     primal, sizes = np.arange(blocks.count) < n, blocks.norm1(q)
     cost, (bound, _) = _largest(sizes / scale, primal), right_hand_side(geometry, q, scale, n)
     slack = _largest(sizes / scale, ~primal & (sizes < _INFINITE))

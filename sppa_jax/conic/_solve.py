@@ -1,5 +1,6 @@
 """A cone program as its optimality conditions, and their solution as the program's."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool
 
 from .._front import solve as front
 from .._lanes.eager import front_jit, is_eager
-from .._linear import Method, choose, for_products
+from .._linear import Method
 from .._maps import Map, matvec
 from .._results.solution import Solution, Status, report
 from .._sets import Cone
@@ -21,10 +22,11 @@ from .._solvers.interior.method import InteriorPoint
 from .._util.arrays import Flag
 from .._util.checks import as_data, check_flag, check_options, check_shape
 from . import _convexity
+from ._boost import Pairs, boost, boosted, first_rows, paired_entries
 from ._inputs import Program, dense_if_small, normalise
 from ._ordering import elimination_order
-from ._saddle import LARGEST_DENSE, Saddle, SparseSaddle
-from ._scaling import balance
+from ._rescaling import solve_rescaled
+from ._saddle import LARGEST_DENSE, balanced, conditions, with_scales
 from ._solution import ConicSolution, as_start
 
 _DEFAULT_SOLVER = InteriorPoint()
@@ -80,7 +82,8 @@ def solve(
 def solve_checked(
     program: Program, cone: Cone, convex: bool | None, options: dict[str, Any]
 ) -> ConicSolution:
-    return run(program, cone, elimination_order(program, cone), convex, options)
+    position, pairs = elimination_order(program, cone), paired_entries(program.A, cone)
+    return run(program, cone, position, convex, options, pairs)
 
 
 @front_jit
@@ -90,8 +93,12 @@ def run(
     position: Any,
     convex: Flag | None,
     options: dict[str, Any],
+    pairs: Pairs | None = None,
 ) -> ConicSolution:
-    """The program's solution. P is tested unless `convex` is given."""
+    """The program's solution. P is tested unless `convex` is given.
+
+    The cones of a sparse A are boosted only with its `pairs`.
+    """
     P, c, A, b = program
     P = None if P is None else _convexity.symmetric_part(P)
     convex = _convexity.is_convex(P) if convex is None else convex
@@ -101,27 +108,44 @@ def run(
     position = position if isinstance(solver, InteriorPoint) and linear == "auto" else None
     program, unused = _without_unused(Program(P, c, A, b), cone)
     # NaN makes a program that is not convex fail at once, and so have zero derivatives.
-    F = _conditions(program._replace(c=jnp.where(convex, c, jnp.nan)), cone, position, linear)
-    solution = _interpret(program, front.solve(F, cone, **options))
+    stated = program._replace(c=jnp.where(convex, c, jnp.nan))
+    F, x0 = _conditions(stated, cone, position, linear), options.pop("x0", None)
+    request = front.prepare(F, cone, x0, (), **options)
+    if _may_rescale(request):
+        solution = _rescaled(stated, cone, pairs, position, request)
+    else:
+        solution = _interpret(program, front.answer(request))
     status = jnp.where(convex, solution.status, jnp.int32(Status.NONCONVEX))
     s = jnp.where(unused, jnp.inf, solution.s)
     return eqx.tree_at(lambda old: (old.s, old.status), solution, (s, status))
 
 
 def _conditions(program: Program, cone: Cone, position: Array | None, linear: Method) -> Map:
-    """The optimality conditions, stored as their Newton systems will be."""
-    P, c, A, b = program
-    q = jnp.concatenate([c, b])
-    sparse = isinstance(P, BCOO) or isinstance(A, BCOO)
-    F = SparseSaddle(P, A, q, position) if sparse else None
-    if F is None or (position is None and choose(F, q, linear) == "dense"):
-        P, A = (part.todense() if isinstance(part, BCOO) else part for part in (P, A))
-        F = Saddle(P, A, q)
-    if cone.size == 0:
-        return F
-    fixed, q = lax.stop_gradient((F, q))
-    scales = balance(for_products(fixed, q, linear), q, cone._geometry(q.dtype), len(c))
-    return eqx.tree_at(lambda F: F.scales, F, scales, is_leaf=lambda leaf: leaf is None)
+    return balanced(conditions(program, position, linear), cone, linear)
+
+
+def _may_rescale(request: front.Request) -> bool:
+    """A budget would be overspent, and a residual would be measured in other units."""
+    free = request.problem.recover and request.problem.tol is None and request.given_steps is None
+    return free and isinstance(request.solver, InteriorPoint) and request.x0.size > 0
+
+
+def _rescaled(
+    program: Program,
+    cone: Cone,
+    pairs: Pairs | None,
+    position: Array | None,
+    request: front.Request,
+) -> ConicSolution:
+    """The derivative is taken where the program was solved, since rounding spoils it elsewhere."""
+    found, beta, scales = solve_rescaled(program, cone, pairs, position, request)
+    program = boosted(program, cone, pairs, beta)
+    F = with_scales(conditions(program, position, request.solver.linear), scales)
+    request = dataclasses.replace(request, problem=dataclasses.replace(request.problem, F=F))
+    solution = _interpret(program, front.answer(request, found))
+    rows = first_rows(cone, len(program.c))
+    s, z = boost(solution.s, rows, 1 / beta), boost(solution.z, rows, beta)
+    return dataclasses.replace(solution, s=s, z=z)
 
 
 def _without_unused(program: Program, cone: Cone) -> tuple[Program, Bool[Array, " m"]]:

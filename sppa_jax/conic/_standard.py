@@ -1,5 +1,8 @@
 """The size of a program's right-hand side, by which its rows are scaled and judged."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +14,8 @@ from .._sets import Geometry
 from .._util.arrays import PerBlock, Scalar, Vector, epsilon
 
 
+# A solve calls it in several places, and `jit` traces and lowers it once.
+@functools.partial(jax.jit, static_argnums=3)
 def right_hand_side(
     geometry: Geometry, q: Vector, scale: PerBlock, n: int
 ) -> tuple[Scalar, Scalar]:

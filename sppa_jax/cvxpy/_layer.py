@@ -20,12 +20,14 @@ from .._util.arrays import Flag, is_concrete
 from .._util.checks import check_flag, check_options, read
 from .._util.constant import Constant
 from ..conic import ConicSolution
+from ..conic._boost import Pairs, paired_entries
 from ..conic._convexity import is_convex, symmetric_part
 from ..conic._inputs import Program
 from ..conic._ordering import elimination_order
 from ..conic._solution import as_start
 from ..conic._solve import run
-from ._model import AffineMap, Matrix, Model, Parameter, Reading, translate
+from ._model import AffineMap, Matrix, Model, Parameter, Reading
+from ._translate import translate
 
 _TOLERANCE = 1e-10  # CVXPY's, on the sign of a parameter and on an eigenvalue
 
@@ -36,8 +38,7 @@ class LayerSolution(Result):
 
     Attributes:
         x: A tuple with the value of each of the layer's variables.
-        duals: A tuple with the `dual_value` of each of the problem's constraints. A rotated cone
-            has None for the entries that CVXPY mixes.
+        duals: A tuple with the `dual_value` of each of the problem's constraints.
         objective: The problem's value.
         status: A `Status` code.
         success: Whether `status` is `Status.SOLVED`.
@@ -99,12 +100,14 @@ class Layer(eqx.Module):
         self.position = Constant(elimination_order(pattern, model.cone))
 
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
-        """The value of each variable. The arguments are those of `solve`."""
+        """The value of each variable, or NaN if the solve failed. It takes what `solve` takes."""
         solution, throw = self._attempt(values, options)
-        return report(solution.x, solution.status, throw)
+        return report(_or_nan(solution.x, solution.success), solution.status, throw)
 
     def solve(self, *values: Any, **options: Any) -> LayerSolution:
         """The variables, the duals, the objective and the status.
+
+        A member that failed has its best finite iterate, and zero derivatives.
 
         Args:
             *values: One for each parameter. A value with an extra leading axis is a batch, and
@@ -177,6 +180,15 @@ def _start(x0: Any, size: int) -> Array | None:
     return start
 
 
+@jax.jit
+def _or_nan(x: tuple[Array, ...], success: Bool[Array, "*batch"]) -> tuple[Array, ...]:
+    """In reverse mode this drops the NaN that a failed member's loss sends back."""
+    return tuple(
+        jnp.where(jnp.expand_dims(success, range(success.ndim, own.ndim)), own, jnp.nan)
+        for own in x
+    )
+
+
 @front_jit
 def _solve_members(
     layer: Layer, values: list[Array], start: Array | None, options: dict[str, Any]
@@ -190,13 +202,15 @@ def _solve_members(
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The batches must have one size, but have {sizes}.")
     *axes, start_axis = (0 if name in sizes else None for name in shapes)
-    one = functools.partial(_solve_member, model, layer.position.value, options)
+    pairs = paired_entries(_program(model, lambda data: data.constant).A, model.cone)
+    one = functools.partial(_solve_member, model, layer.position.value, pairs, options)
     return (jax.vmap(one, (axes, start_axis)) if sizes else one)(values, start)
 
 
 def _solve_member(
     model: Model,
     position: np.ndarray | None,
+    pairs: Pairs | None,
     options: dict[str, Any],
     values: list[Array],
     start: Array | None,
@@ -208,7 +222,7 @@ def _solve_member(
     for parameter, value in zip(model.parameters, values, strict=True):
         convex &= jnp.logical_not(_has_wrong_sign(parameter, value))
     x0 = None if start is None else start.astype(dtype)
-    found = run(program, model.cone, position, convex, options | {"x0": x0})
+    found = run(program, model.cone, position, convex, options | {"x0": x0}, pairs)
 
     offset = evaluate(model.offset)[0]
     offset = jnp.where(found.success, offset, jax.lax.stop_gradient(offset))
@@ -256,6 +270,8 @@ def _is_convex(stated: Matrix | None, P: Any) -> Flag:
 
 def _recover(readings: Any, v: Array) -> Any:
     def pick(own: Reading) -> Array:
-        return v[own.places] * own.weights.astype(v.dtype)
+        dtype = np.result_type(v.dtype, np.complex64) if np.iscomplexobj(own.weights) else v.dtype
+        terms = v[own.places].astype(dtype) * np.asarray(own.weights, dtype)
+        return terms.sum(axis=0) if own.mixed else terms
 
     return jax.tree.map(pick, readings, is_leaf=lambda part: isinstance(part, Reading))

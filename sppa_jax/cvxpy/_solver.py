@@ -1,5 +1,6 @@
 """`conic.solve` as a solver for CVXPY: `problem.solve(solver=sppa_jax.cvxpy.Solver())`."""
 
+import copy
 import time
 from typing import Any, ClassVar
 
@@ -9,13 +10,14 @@ import scipy.sparse as sp
 from cvxpy import settings
 from cvxpy.constraints.second_order import SOC
 from cvxpy.reductions.solution import Solution, failure_solution
-from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers import defines, utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from .._results.solution import Status
 from .._util.checks import as_matrix, check_options
 from ..conic import ConicSolution
 from ..conic._convexity import require_convex
+from ._domain import into_domain
 from ._standard_form import StandardForm, is_nearly_optimal, solve
 
 _STATUSES = {
@@ -40,6 +42,11 @@ class Solver(ConicSolver):
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._options = _checked(options)
+        # `perspective` looks the solver up by its name, even if it was passed as an instance.
+        known: dict[str, Any] = defines.SOLVER_MAP_CONIC
+        if self.name() not in known:
+            known[self.name()] = plain = copy.copy(self)
+            plain._options = {}
 
     def __eq__(self, other: object) -> bool:
         """CVXPY keeps its compilation and the last solution only for an equal solver."""
@@ -67,8 +74,8 @@ class Solver(ConicSolver):
         verbose: bool,
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
-    ) -> tuple[ConicSolution, str, float]:
-        """The solution in NumPy arrays, CVXPY's status, and the seconds that it took."""
+    ) -> tuple[ConicSolution, np.ndarray, str, float]:
+        """The solution in NumPy arrays, the x for CVXPY, its status, and the seconds taken."""
         began = time.perf_counter()
         # CVXPY has used this option already, but passes it on.
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
@@ -86,10 +93,13 @@ class Solver(ConicSolver):
             cache[self.name()] = np.concatenate([solution.x, solution.z])
         if verbose:
             print(solution, Status(int(solution.status)).message, sep="\n")
-        return solution, _status(form, solution), time.perf_counter() - began
+        x, status = np.asarray(solution.x), _status(form, solution)
+        if status in (settings.OPTIMAL, settings.OPTIMAL_INACCURATE):
+            x = into_domain(form, x)
+        return solution, x, status, time.perf_counter() - began
 
     def invert(self, solution: Any, inverse_data: Any) -> Solution:
-        found, status, seconds = solution
+        found, x, status, seconds = solution
         stats = {
             settings.SOLVE_TIME: seconds,
             settings.NUM_ITERS: int(found.steps),
@@ -98,7 +108,7 @@ class Solver(ConicSolver):
         duals = dual_values(found.z, inverse_data)
         if status in settings.SOLUTION_PRESENT:
             value = float(found.objective) + inverse_data[settings.OFFSET]
-            return Solution(status, value, {inverse_data[self.VAR_ID]: found.x}, duals, stats)
+            return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, stats)
         failure = failure_solution(status, stats)
         if status == settings.INFEASIBLE:
             failure.dual_vars = duals

@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from tools import close
 
 import sppa_jax as sj
@@ -119,7 +120,7 @@ def test_a_ray_without_a_feasible_point_is_infeasible():
 
 def test_lopsided_cones():
     x, y = cp.Variable(), cp.Variable()
-    cases = [(cp.Maximize(cp.sqrt(x)), [x <= b], b**0.5) for b in (1e-12, 2.5e7, 1e10)]
+    cases = [(cp.Maximize(cp.sqrt(x)), [x <= b], b**0.5) for b in (1e-12, 2.5e7, 1e10, 1e14)]
     cases += [(cp.Minimize(x**p), [x >= b], b**p) for p, b in ((4, 1e3), (4, 1e4), (8, 30.0))]
     cases += [(cp.Minimize(y), [x**2 <= y, x >= 1e7], 1e14)]
     cases += [(cp.Minimize(cp.inv_pos(x)), [x <= 1e6], 1e-6)]
@@ -131,6 +132,54 @@ def test_lopsided_cones():
     problem.solve(solver=sj.cvxpy.Solver())
     close(problem.constraints[0].dual_value, 4e9, 1e-6)
     assert cp.Problem(cp.Minimize(x), [x**2 <= -1e-3]).solve(sj.cvxpy.Solver()) == np.inf
+
+
+def test_the_objective_has_a_value_at_the_apex_of_a_quotient():
+    """A path takes the shorter of two edges, and the other's squared length is 0/0."""
+    step, flow = cp.Variable((2, 2)), cp.Variable(2)
+    cost = cp.quad_over_lin(step[0], flow[0]) + cp.quad_over_lin(step[1], flow[1])
+    rows = [cp.sum(flow) == 1, step[0] == flow[0] * np.array([3, 4])]
+    rows += [step[1] == flow[1] * np.array([6, 1])]
+    for closed, value in [([], 25), ([flow[0] == 0], 37), ([flow[0] <= 0, flow >= 0], 37)]:
+        problem = cp.Problem(cp.Minimize(cost), rows + closed)
+        close(problem.solve(solver=sj.cvxpy.Solver()), value, 1e-7)
+        assert problem.status == cp.OPTIMAL
+
+
+@pytest.mark.parametrize("power", [1.5, 1.6, 2.5])
+@pytest.mark.parametrize("barred", [None, "equation", "bound"])
+def test_the_objective_has_a_value_where_a_power_ends(power, barred):
+    """A long-only portfolio with costs of trading leaves most assets out."""
+    w, returns = cp.Variable(3), cp.Parameter(3)
+    rows = [w >= 0, cp.sum(w) == 1]
+    rows += {None: [], "equation": [w[0] == 0], "bound": [w[0] <= 0]}[barred]
+    problem = cp.Problem(cp.Maximize(returns @ w - 0.1 * cp.sum(w**power)), rows)
+    for returns.value in np.random.default_rng(0).normal(size=(8, 3)) / 4:
+        value = problem.solve(solver=sj.cvxpy.Solver())
+        assert problem.status == cp.OPTIMAL and abs(w.value.sum() - 1) < 1e-9
+
+        def weights(price):
+            gain = np.maximum(returns.value - price, 0) * [barred is None, 1, 1]
+            return (gain / (0.1 * power)) ** (1 / (power - 1))
+
+        best = weights(scipy.optimize.brentq(lambda price: weights(price).sum() - 1, -9, 9))
+        close(value, returns.value @ best - 0.1 * np.sum(best**power), 1e-8)
+
+
+def test_perspective():
+    x, s = cp.Variable(2), cp.Variable(nonneg=True)
+    cost = cp.perspective(cp.sum_squares(x), s) + s - 3 * x[0]
+    problem = cp.Problem(cp.Minimize(cost), [s <= 2])
+    close(problem.solve(solver=sj.cvxpy.Solver()), -2.5, 1e-9)
+    close(np.r_[x.value, s.value], [3, 0, 2], 1e-9)
+
+
+def test_duals_of_a_rotated_cone_and_of_a_complex_equation():
+    x = cp.Variable(3)
+    rows = [cp.RSOC(x[0], 1, x[1:]), x[1] + 1j * x[2] == 3 + 4j]
+    close(cp.Problem(cp.Minimize(x[0]), rows).solve(solver=sj.cvxpy.Solver()), 12.5, 1e-9)
+    close(np.hstack(rows[0].dual_value), [1, 12.5, -3, -4], 1e-9)
+    close(rows[1].dual_value, -3 - 4j, 1e-9)
 
 
 def test_nearly_dependent_rows():

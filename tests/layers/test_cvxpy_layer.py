@@ -66,6 +66,42 @@ def test_a_failed_member_is_alone_and_has_no_gradient(ball):
     close(gradient, expected * np.array([1, 0, 0, 1])[:, None], 1e-10)
 
 
+def test_a_call_gives_nan_for_a_failed_member_alone():
+    """The members share a target, and the second has no feasible point."""
+    x, y, least = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+    X = cp.Variable((2, 2))
+    rows = [cp.norm(x) <= 1, x[0] >= least, cp.vstack([x, -x]) == X]
+    layer = sj.cvxpy.Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - y)), rows), [y, least], [x, X])
+    y, least = np.float32([3, 4]), np.float32([0, 2, -1])
+
+    def loss(y, least):
+        outputs = jax.vmap(layer, (None, 0))(y, least)
+        return jnp.sum(outputs[0][:, 0] ** 2), outputs
+
+    (value, outputs), (in_y, in_least) = jax.jit(jax.value_and_grad(loss, (0, 1), True))(y, least)
+    assert np.isnan(value) and all(np.isnan(own[1]).all() for own in outputs)
+    close(outputs[0][::2], [[0.6, 0.8]] * 2, 1e-6)
+    close(outputs[1][::2], [[[0.6, 0.8], [-0.6, -0.8]]] * 2, 1e-6)
+    close(in_y, 2 * 2 * 0.6 * np.array([0.64, -0.48]) / 5, 1e-5)
+    close(in_least, 0, 1e-5)
+
+    with pytest.warns(sj.SolveWarning, match="MAX_STEPS"):
+        (x, X), found = layer(y, least[0], max_steps=2), layer.solve(y, least[0], max_steps=2)
+    assert np.isnan(x).all() and np.isnan(X).all()
+    assert found.status == sj.Status.MAX_STEPS and np.isfinite(found.x[0]).all()
+
+
+def test_duals_that_cvxpy_mixes():
+    """min Σ t with 2tu ≥ ‖X‖² in each column, where a complex equation fixes X."""
+    t, X, u = cp.Variable(2), cp.Variable((2, 2)), cp.Parameter(2)
+    rows = [cp.RSOC(t, u, X), X[0] + 1j * X[1] == np.array([3 + 4j, 1 - 2j])]
+    layer = sj.cvxpy.Layer(cp.Problem(cp.Minimize(cp.sum(t)), rows), [u], [t])
+    (of_t, of_u, of_X), of_equation = layer.solve(np.float32([1, 2])).duals
+    close(np.stack([of_t, of_u, *of_X]), [[1, 1], [12.5, 0.625], [-3, -0.5], [-4, 1]], 1e-5)
+    close(of_equation, [-3 - 4j, -0.5 + 1j], 1e-5)
+    assert (of_u.dtype, of_equation.dtype) == (np.float32, np.complex64)
+
+
 def test_a_result_is_a_start(ball):
     cold = ball.solve(Y, 2.0)
     warm = ball.solve(Y + 0.01, 2.0, x0=cold)
@@ -158,7 +194,7 @@ def test_a_huge_constant_in_the_objective_hides_no_constraint(distance):
     right = np.stack([np.sign(box), vertex, ball / np.linalg.norm(ball, axis=1)[:, None]], 1)
     with pytest.warns(sj.SolveWarning):
         found = layer.solve(far)
-    assert found.success[sizes < 1e6].all()
+    assert found.success[sizes < (1e6 if distance == "norm" else 1e12)].all()
     close(found.x[0][found.success], right[found.success], 1e-6)
 
 
