@@ -56,11 +56,16 @@ def _from_matrix(
         return jacobian.largest_terms(jnp.where(moving, v, 0))
 
     def filled() -> PerBlock:
-        inherited = _without_diagonal(scale, terms, blocks, offset, faint)
-        return inherited if F.affine else _tamed(inherited, scale, blocks, x, terms(x))
+        # A diagonal that is faint beside its row, as given and in its own scales, counts as zero.
+        plain = ruiz(jnp.ones_like(scale), terms, blocks, sweeps=4)
+        rows = jnp.minimum(plain, _row_sizes(jnp.where(scale > 0, scale, plain), terms, blocks))
+        own = jnp.where(suspect & (scale < _FAINT * rows), 0, scale)
+        inherited = _without_diagonal(own, plain, terms, blocks, offset)
+        return inherited if F.affine else _tamed(inherited, own, blocks, x, terms(x))
 
-    faint = _FAINT if F.affine else 0  # a nonlinear F would pay for the test in every step
-    return ruiz(when(jnp.any(scale <= faint * scale.max()), filled, scale), terms, blocks, sweeps=2)
+    # A nonlinear F would pay in every step, so there only a diagonal near rounding is suspect.
+    suspect = scale <= (_FAINT if F.affine else 10 * epsilon(x) ** 0.5) * jnp.max(scale)
+    return ruiz(when(jnp.any(suspect), filled, scale), terms, blocks, sweeps=2)
 
 
 def _tamed(scale: PerBlock, own: PerBlock, blocks: Blocks, x: Vector, terms: Vector) -> PerBlock:
@@ -105,16 +110,13 @@ def _from_values(scale: PerBlock, blocks: Blocks, y: Vector) -> PerBlock:
 
 
 def _without_diagonal(
-    scale: PerBlock, terms: _Terms, blocks: Blocks, y: Vector, faint: float
+    scale: PerBlock, plain: PerBlock, terms: _Terms, blocks: Blocks, y: Vector
 ) -> PerBlock:
     """Scales for blocks whose diagonal is zero, as in the optimality conditions of a program.
 
-    So is one that is `faint` beside its row, both as given and in the scales of the diagonal.
+    The `plain` scales equilibrate the matrix from its given units.
     """
-    plain, negligible = ruiz(jnp.ones_like(scale), terms, blocks, sweeps=4), epsilon(y) ** 0.5
-    if faint:
-        rows = jnp.minimum(plain, _row_sizes(scale, terms, blocks))
-        scale = jnp.where(scale < faint * rows, 0, scale)
+    negligible = epsilon(y) ** 0.5
 
     def coupling(scale: PerBlock) -> PerBlock:
         strength = _row_sizes(jnp.where(scale > 0, plain, 0), terms, blocks) / plain

@@ -32,7 +32,7 @@ from .stages import Task, in_stages
 # These took the fewest steps on the families of benchmarks/nonconvex.py.
 _FIRST_DAMPING, _RELIEF, _PENALTY = 0.25, 4, 8  # W is so much of the stiffness; it falls, or rises
 _MARGIN = 2  # W is at least so many times the negative curvature
-_NUDGE = 0.05  # the anchor's least distance from a saddle, as a share of x
+_NUDGE = 0.05  # the anchor is at least this share of xⱼ from a saddle, or its square of max |x|
 _SHARE = 20  # a round near a known point has this part of the solver's usual steps
 _REFUSALS = 12  # in a row, after which W has grown beyond any use
 _INEXPLICABLE = 100  # a rise in f of so many times what its slopes allow is f's own rounding
@@ -83,7 +83,7 @@ class _Point(NamedTuple):
 
 class _Run(NamedTuple):
     centre: _Point
-    stiffness: Vector  # the largest α of any centre, as in Moré's scaling
+    stiffness: Vector  # a decaying maximum of the centres' α, which vanishes at an inflection
     move: Vector  # that led to the centre
     damping: Scalar
     refusals: Count
@@ -138,9 +138,7 @@ def _attempt(model: Model, task: Task, run: _Run) -> _Run:
     pulled = (shift > 0) | (run.refusals > 0)
     weights = jnp.maximum(_MARGIN * shift * centre.stiffness, run.damping * run.stiffness)
     weights = jnp.where(pulled & (model.roles.player >= 0), weights, 0)
-    reach = jnp.maximum(_length(run.move, direction), _NUDGE * _length(centre.x, direction))
-    reach = jnp.where(reach > 0, reach, _NUDGE * ratio(jnp.sign(shift), jnp.abs(direction).max()))
-    anchor = centre.x + reach / _PENALTY ** run.refusals.astype(reach.dtype) * direction
+    anchor = centre.x + _reach(model, run) * direction
 
     left, usual = task.max_steps - last.steps, task.solver.default_steps
     budget = jnp.where(
@@ -154,11 +152,16 @@ def _attempt(model: Model, task: Task, run: _Run) -> _Run:
     return select(run.over, run, run._replace(trial=trial, pulled=pulled, rounds=run.rounds + 1))
 
 
-def _length(v: Vector, direction: Vector) -> Scalar:
-    """The size of v in the variables of `direction`, as a multiple of that."""
-    direction, largest = jnp.abs(direction), jnp.max(jnp.abs(direction))
-    weights = ratio(direction, largest)
-    return ratio(jnp.sum(jnp.abs(v) * weights), jnp.sum(direction * weights))
+def _reach(model: Model, run: _Run) -> Scalar:
+    """How far to go along the direction of negative curvature, as a multiple of it."""
+    x, move, direction = map(jnp.abs, (run.centre.x, run.move, run.centre.curvature.direction))
+    extent = jnp.max(x + move, where=model.roles.player >= 0, initial=0)
+    sizes = jnp.maximum(x, _NUDGE * jnp.where(extent > 0, extent, 1))
+    weights = ratio(direction, jnp.max(direction))
+    reach = ratio(
+        jnp.sum(jnp.maximum(move, _NUDGE * sizes) * weights), jnp.sum(direction * weights)
+    )
+    return reach / _PENALTY ** run.refusals.astype(reach.dtype)
 
 
 def _joined(first: Float[Array, " steps"], steps: Count, second: Array | None) -> Array:
@@ -181,9 +184,10 @@ def _decide(model: Model, task: Task, run: _Run) -> _Run:
     moves |= ~all_finite(centre.y)
 
     harder = _PENALTY * jnp.maximum(run.damping, _MARGIN * centre.curvature.shift)
+    harder = jnp.maximum(harder, jnp.sqrt(_FIRST_DAMPING * run.damping))
     damping = jnp.where(run.pulled, jnp.where(taken, run.damping / _RELIEF, harder), run.damping)
     refusals = jnp.where(taken | first, 0, run.refusals + 1)
-    moved = point, jnp.fmax(run.stiffness, point.stiffness), point.x - centre.x
+    moved = point, jnp.fmax(run.stiffness / _RELIEF, point.stiffness), point.x - centre.x
     centre, stiffness, move = select(moves, moved, (centre, run.stiffness, run.move))
 
     solved, spent = taken & ~run.pulled, jnp.maximum(trial.steps, run.rounds) >= task.max_steps

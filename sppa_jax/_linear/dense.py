@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._kernels.base import SolveBy, SolveSystem
 from .._lanes import per_platform, rarely
 from .._lanes.staging import Lanes
-from .._util.arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude, reciprocal
+from .._util.arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude
 from . import factors
 from .base import Jacobian, System
 
@@ -62,7 +62,6 @@ class Dense(Jacobian):
         root = system.B.root()
         G = root.matmul(root.matmul(self._scaled(system)).T).T
         C, H = G[:duals, duals:], (system.A.dense() + (G + G.T) / 2)[duals:, duals:]
-        C *= reciprocal(largest_magnitude(C, axis=1))[:, None]
         penalised = H + dot(C.T, C) / epsilon(C) ** 0.5
         return jnp.all(factors.Factors(penalised, definite=True).pivots > 0)
 
@@ -169,11 +168,11 @@ class Dense(Jacobian):
         scaled = jnp.abs(self._scaled(system))
         terms = jnp.abs(system.A.dense()) + dot(jnp.abs(system.B.dense()), scaled)
 
-        def inverse(v: Vector) -> Vector:
+        def reciprocal(v: Vector) -> Vector:
             return jnp.where(v > 0, 1 / v, 1)
 
-        rows = inverse(largest_magnitude(terms * system.typical_sizes()[None, :], axis=1))
-        columns = inverse(largest_magnitude(rows[:, None] * terms, axis=0))
+        rows = reciprocal(largest_magnitude(terms * system.typical_sizes()[None, :], axis=1))
+        columns = reciprocal(largest_magnitude(rows[:, None] * terms, axis=0))
         matrix = rows[:, None] * self._assemble(system) * columns[None, :]
         return (columns, matrix.T, rows) if transpose else (rows, matrix, columns)
 

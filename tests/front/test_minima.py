@@ -114,6 +114,23 @@ def test_the_least_eigenvector_from_each_of_the_others(way):
 
 
 @pytest.mark.slow
+def test_a_hessian_whose_diagonal_cancels_to_rounding():
+    """At the start, a maximum on the circle, 2a − 2λ is zero but for rounding."""
+
+    def run(a, radius):
+        circle = [(lambda x: x @ x, sj.Box(radius**2, radius**2))]
+        start, box = jnp.array([0, -radius]), sj.Box(-2, 2)
+        return sj.minimize(
+            lambda x: x[0] ** 2 + a * x[1] ** 2, start, within=box, subject_to=circle
+        )
+
+    a, radius = np.random.default_rng(0).uniform([2, 0.5], [20, 1.9], (100, 2)).astype("f4").T
+    found = jit(vmap(run))(a, radius)
+    assert found.success.all() and found.steps.max() < 200
+    close(found.objective, radius**2, 1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "linear"), [(3000, "sparse"), (60, "krylov")])
 def test_a_string_buckles_by_its_one_negative_mode(n, linear):
     """The Hessian at 0 has one negative eigenvalue, which is tiny beside its largest."""
