@@ -227,9 +227,10 @@ def _examine(model: Model, task: Task, trial: Solution) -> _Point:
 
 
 def _no_higher(model: Model, run: _Run, new: _Point) -> Array:
-    """Whether f is no higher, but for rounding and for what the centre gains by infeasibility."""
+    """Whether f is no higher, but for rounding and for |λ|ᵀ|g − s| at the centre or a solution."""
     old, count = run.centre, model.roles.multipliers
-    gained = jnp.sum(jnp.abs(new.x[:count]) * (jnp.abs(old.y[:count]) + jnp.abs(new.y[:count])))
+    broken = jnp.abs(old.y) + jnp.where(run.trial.success, jnp.abs(new.y), 0)
+    gained = jnp.sum((jnp.abs(new.x) * broken)[:count])
     step = jnp.abs(new.x - old.x)
     slopes = jnp.abs(old.y) + jnp.maximum(run.stiffness, new.stiffness) * step
     rise = new.value - old.value

@@ -51,7 +51,7 @@ class Layout:
         place = np.unravel_index(index - self.starts[leaf], self.shapes[leaf])
         return self.paths[leaf] + (f"[{', '.join(map(str, place))}]" if place else "")
 
-    def split(self, x: Vector) -> PyTree[Array]:
+    def split(self, x: Vector | np.ndarray) -> PyTree[Array]:
         if self.is_vector:
             return x
         spans = zip(self.starts, self.starts[1:], self.shapes, strict=False)

@@ -159,7 +159,7 @@ def _linearise(problem: ScaledProblem, state: _State) -> tuple[_Move, _Move, Sca
     # But without it the equations must determine those variables. Curves try both in turn.
     newton = _is_newtons(state.curves)
     pulled = (~geometry.free | (state.curves % 4 == 3)) & jnp.logical_not(newton)
-    pull, anchor = pulled.astype(x.dtype), jnp.where(pulled | newton, state.curve.anchor, 0)
+    pull, anchor = jnp.asarray(pulled, x.dtype), jnp.where(pulled | newton, state.curve.anchor, 0)
 
     def perturbed(s: Scalar) -> tuple[Vector, Scalar]:
         return (y + s * (pull * x - anchor)) / (1 + s), size * s / (1 + s)

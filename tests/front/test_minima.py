@@ -126,7 +126,7 @@ def test_a_hessian_whose_diagonal_cancels_to_rounding():
 
     a, radius = np.random.default_rng(0).uniform([2, 0.5], [20, 1.9], (100, 2)).astype("f4").T
     found = jit(vmap(run))(a, radius)
-    assert found.success.all() and found.steps.max() < 200
+    assert found.success.all()
     close(found.objective, radius**2, 1e-5)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
@@ -35,7 +36,7 @@ _Blocks = Bool[Array, " k"]
 class Roles(eqx.Module):
     """What the unknowns are: first the multipliers, then slacks, then the players' variables."""
 
-    player: Int[Array, " n"]  # −1 for a multiplier or a slack
+    player: Int[Array | np.ndarray, " n"]  # −1 for a multiplier or a slack
     players: int = eqx.field(static=True)
     multipliers: int = eqx.field(static=True)
 
@@ -47,6 +48,9 @@ class Curvature(NamedTuple):
     @staticmethod
     def none(like: Vector) -> "Curvature":
         return Curvature(jnp.zeros((), like.dtype), jnp.zeros_like(like))
+
+
+_Search = tuple[_Blocks, Array, Curvature]
 
 
 def negative_curvature(evidence: Evidence, roles: Roles, wanted: Flag) -> Curvature:
@@ -65,10 +69,11 @@ def _of_player(evidence: Evidence, roles: Roles, player: Array, wanted: Flag) ->
     That is a greedy search of the critical cone, since copositivity is NP-hard to decide.
     """
     problem, head = evidence.problem, evidence.problem.blocks.head
-    own, others = head(roles.player == player), head((roles.player >= 0) & (roles.player != player))
+    owners = head(jnp.asarray(roles.player))
+    own, others = owners == player, (owners >= 0) & (owners != player)
     nothing = Curvature.none(problem.x)
 
-    def search(carry: tuple[_Blocks, Flag, Curvature]) -> tuple[_Blocks, Flag, Curvature]:
+    def search(carry: _Search) -> _Search:
         released, searching, last = carry
         system = evidence.newton(True, released).system
         B = system.B.times(~others)
