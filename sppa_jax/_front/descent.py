@@ -10,6 +10,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.sparse import BCOO
@@ -19,7 +20,8 @@ from .._compat import Traced, isolated
 from .._core.inspection import furthest_rows, no_rows
 from .._core.judge import Evidence, Sensitivity
 from .._core.judge.curvature import Curvature, Roles, negative_curvature
-from .._core.problem import ScaledProblem
+from .._core.problem import ScaledProblem, Scaling
+from .._core.scaling import ruiz
 from .._core.tolerances import rounding, tolerances
 from .._lanes import any_lane, rarely
 from .._lanes.eager import front_jit, runs_now
@@ -33,15 +35,19 @@ from .stages import Task, in_stages
 _FIRST_DAMPING, _RELIEF, _PENALTY = 0.25, 4, 8  # W is so much of the stiffness; it falls, or rises
 _MARGIN = 2  # W is at least so many times the negative curvature
 _NUDGE = 0.05  # the anchor is at least this share of xⱼ from a saddle, or its square of max |x|
-_SHARE = 20  # a round near a known point has this part of the solver's usual steps
+_WARM_DIVISOR = 20  # a round after the first solved one has the solver's usual steps over this
 _REFUSALS = 12  # in a row, after which W has grown beyond any use
-_INEXPLICABLE = 100  # a rise in f of so many times what its slopes allow is f's own rounding
-ROUNDS = 5  # the default budget, in those of the solver
+# Terms of order 1 may cancel inside f. A rise within their rounding is put down to them, if it is
+# so many times what the slopes of f allow.
+_INEXPLICABLE = 100
+BUDGET_FACTOR = 5  # on the solver's default steps
 
 
 class Model(eqx.Module):
     roles: Roles
-    aux: Traced | None  # x ↦ (the objective, …); None for a game
+    outputs: Traced  # x ↦ (the objective or the players' costs, the user's aux)
+    game: bool = eqx.field(static=True)
+    eps: float = eqx.field(static=True)  # of the coarsest type in them, or 0
 
 
 class _Pulled(Map):
@@ -77,7 +83,7 @@ class _Point(NamedTuple):
     value: Scalar
     doubt: Scalar  # the rounding of `value`
     feasible: Bool[Array, ""]
-    stiffness: Vector  # α
+    stiffness: Vector  # each variable's scale α, about |Hⱼⱼ|
     curvature: Curvature
 
 
@@ -90,7 +96,7 @@ class _Run(NamedTuple):
     rounds: Count
     trial: Solution  # the last round's result, with the steps and the history of all
     pulled: Bool[Array, ""]  # whether W was positive in it
-    known: Bool[Array, ""]  # whether any round has been solved
+    warm: Bool[Array, ""]  # whether any round has been solved
     over: Bool[Array, ""]
 
 
@@ -142,7 +148,7 @@ def _attempt(model: Model, task: Task, run: _Run) -> _Run:
 
     left, usual = task.max_steps - last.steps, task.solver.default_steps
     budget = jnp.where(
-        run.known, usual // _SHARE * (1 + run.refusals), jnp.maximum(usual, left // 2)
+        run.warm, usual // _WARM_DIVISOR * (1 + run.refusals), jnp.maximum(usual, left // 2)
     )
     F = _Pulled(task.problem.F, weights, anchor)
     problem = dataclasses.replace(task.problem, F=F, budget=jnp.minimum(budget, left))
@@ -172,57 +178,76 @@ def _joined(first: Float[Array, " steps"], steps: Count, second: Array | None) -
 @front_jit
 def _decide(model: Model, task: Task, run: _Run) -> _Run:
     """Take or refuse the last round's result, and end the run if it is a minimum or hopeless."""
-    centre, trial, first = run.centre, run.trial, run.rounds == 0
     limit = batch_limit(task.problem.F, task.x0, task.problem.linear)
-    point = rarely(~run.over, lambda: _examine(model, task, trial), centre, limit=limit)
-    convex = point.curvature.shift == 0
-    taken = trial.success & (run.pulled | convex)
-    lower = taken if model.aux is None else point.feasible & _no_higher(model, run, point)
-    taken &= lower | ~centre.feasible
-    nearer = point.feasible | ~(point.residual >= centre.residual)
-    moves = first | (all_finite(point.y) & jnp.where(centre.feasible, lower, nearer))
-    moves |= ~all_finite(centre.y)
+    point = rarely(~run.over, lambda: _examine(model, task, run.trial), run.centre, limit=limit)
+    taken, moves = _acceptance(model, run, point)
+    new = _damped(run, taken)._replace(warm=run.warm | run.trial.success)
+    stiffness = jnp.fmax(run.stiffness / _RELIEF, point.stiffness)
+    moved = new._replace(centre=point, stiffness=stiffness, move=point.x - run.centre.x)
+    return select(run.over, run, _ended(task, select(moves, moved, new), taken & ~run.pulled))
 
-    harder = _PENALTY * jnp.maximum(run.damping, _MARGIN * centre.curvature.shift)
+
+def _acceptance(model: Model, run: _Run, point: _Point) -> tuple[Array, Array]:
+    """Whether the round has done its job, and whether its result is the better centre."""
+    centre, defined = run.centre, jnp.isfinite(point.value) & all_finite(point.y)
+    solved = run.trial.success & defined & (run.pulled | (point.curvature.shift == 0))
+    if model.game:
+        taken = lower = solved
+    else:
+        lower = point.feasible & _no_higher(model, run, point)
+        taken = solved & (lower | ~centre.feasible)
+        taken |= run.pulled & centre.feasible & lower & (point.value < centre.value - point.doubt)
+    nearer = point.feasible | ~(point.residual >= centre.residual)
+    better = defined & jnp.where(centre.feasible, lower, nearer)
+    return taken, better | (run.rounds == 0) | ~all_finite(centre.y)
+
+
+def _damped(run: _Run, taken: Array) -> _Run:
+    harder = _PENALTY * jnp.maximum(run.damping, _MARGIN * run.centre.curvature.shift)
     harder = jnp.maximum(harder, jnp.sqrt(_FIRST_DAMPING * run.damping))
     damping = jnp.where(run.pulled, jnp.where(taken, run.damping / _RELIEF, harder), run.damping)
-    refusals = jnp.where(taken | first, 0, run.refusals + 1)
-    moved = point, jnp.fmax(run.stiffness / _RELIEF, point.stiffness), point.x - centre.x
-    centre, stiffness, move = select(moves, moved, (centre, run.stiffness, run.move))
+    refusals = jnp.where(taken | (run.rounds == 0), 0, run.refusals + 1)
+    return run._replace(damping=damping, refusals=refusals)
 
-    solved, spent = taken & ~run.pulled, jnp.maximum(trial.steps, run.rounds) >= task.max_steps
-    failed = ~first & ~solved & (spent | (refusals >= _REFUSALS) | ~all_finite(centre.y))
+
+def _ended(task: Task, run: _Run, solved: Array) -> _Run:
+    centre, trial = run.centre, run.trial
+    spent = jnp.maximum(trial.steps, run.rounds) >= task.max_steps
+    failed = spent | (run.refusals >= _REFUSALS) | ~all_finite(centre.y)
+    failed &= (run.rounds > 0) & ~solved
     status = jnp.where(centre.curvature.shift > 0, Status.NONCONVEX, Status.STALLED)
-    status = jnp.where(trial.success, status, trial.status)
-    status = jnp.where(spent & (status != Status.NONFINITE), Status.MAX_STEPS, status)
-    trial = select(failed, _failure(trial, centre, status), trial)
-    known, over = run.known | run.trial.success, solved | failed
-    new = _Run(
-        centre, stiffness, move, damping, refusals, run.rounds, trial, run.pulled, known, over
-    )
-    return select(run.over, run, new)
+    status = jnp.where(spent, Status.MAX_STEPS, status)
+    status = jnp.where(trial.status == Status.NOT_RECOVERED, trial.status, status)
+    failure = _failure(trial, centre, jnp.where(all_finite(centre.y), status, Status.NONFINITE))
+    return run._replace(trial=select(failed, failure, trial), over=solved | failed)
 
 
 def _examine(model: Model, task: Task, trial: Solution) -> _Point:
     problem, roles = task.problem, model.roles
     here = problem.at(problem.geometry.project(trial.x))
-    evidence = Evidence(seen := ScaledProblem.afresh(problem, here))
-    value = jnp.zeros((), here.x.dtype)
-    if model.aux is not None:
-        value = model.aux(here.x)[0].astype(value.dtype)
+    jacobian, blocks = problem.jacobian(here.x), problem.geometry.blocks
+    # At a saddle such as that of xy, neither the diagonal nor F suggests a scale.
+    plain = ruiz(jnp.ones(blocks.count, here.x.dtype), jacobian.largest_terms, blocks, sweeps=8)
+    seen = ScaledProblem(problem, here, jacobian, Scaling.at(problem, here, jacobian, plain))
+    evidence = Evidence(seen)
+    value = jnp.asarray(sum(jax.tree.leaves(model.outputs(here.x)[0])), here.x.dtype)
     terms = jnp.sum(jnp.abs(seen.x) * evidence.terms, where=roles.player >= 0)
     broken = jnp.max(evidence.errors[: roles.multipliers], initial=0)
     feasible = (trial.success | (broken <= tolerances(value).visible)) & jnp.isfinite(value)
+    curvature = negative_curvature(evidence, roles, all_finite(here.y))
+    if model.game:  # W must outweigh the players' coupling too, or a saddle would attract
+        coupling = jnp.max(seen.magnitudes(jnp.asarray(roles.player >= 0, value.dtype)))
+        curvature = curvature._replace(shift=jnp.where(curvature.shift > 0, coupling, 0))
     return _Point(
         here.x,
         here.y,
         problem.residual(here),
         furthest_rows(problem, here),
         value,
-        rounding(here.x) * (jnp.abs(value) + terms),
+        max(rounding(here.x), model.eps) * (jnp.abs(value) + terms),
         feasible,
         seen.scale**2,
-        negative_curvature(evidence, roles, all_finite(here.y)),
+        curvature,
     )
 
 
@@ -230,11 +255,11 @@ def _no_higher(model: Model, run: _Run, new: _Point) -> Array:
     """Whether f is no higher, but for rounding and for |λ|ᵀ|g − s| at the centre or a solution."""
     old, count = run.centre, model.roles.multipliers
     broken = jnp.abs(old.y) + jnp.where(run.trial.success, jnp.abs(new.y), 0)
-    gained = jnp.sum((jnp.abs(new.x) * broken)[:count])
-    step = jnp.abs(new.x - old.x)
+    allowed = new.doubt + jnp.sum((jnp.abs(new.x) * broken)[:count])
+    step, rise = jnp.abs(new.x - old.x), new.value - old.value
     slopes = jnp.abs(old.y) + jnp.maximum(run.stiffness, new.stiffness) * step
-    rise = new.value - old.value
-    return (rise <= new.doubt + gained) | (rise > _INEXPLICABLE * jnp.sum(slopes * step))
+    noise = (rise <= rounding(step)) & (rise > _INEXPLICABLE * jnp.sum(slopes * step))
+    return (rise <= allowed) | noise
 
 
 def _failure(trial: Solution, centre: _Point, status: Array) -> Solution:

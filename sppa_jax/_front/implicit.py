@@ -197,7 +197,7 @@ def _scale(
     scale = by_variable(block_scales(F, jacobian, geometry, x, y, ~pinned), geometry.blocks)
     terms = jacobian.magnitudes(x) + jnp.abs(intercept(F, jacobian, x, y))
     sizes = within_cones(geometry, x, units(jacobian.magnitudes, x, terms))
-    return scale, cone_weights(geometry.blocks, terms, y), scale * sizes
+    return scale, cone_weights(geometry, terms, y), scale * sizes
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

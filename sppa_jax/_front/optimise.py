@@ -20,7 +20,7 @@ from .._results.solution import Result, Solution, describe, exportable, report
 from .._sets import Box, Set
 from .._sets.layout import conform, is_numbers, is_set
 from .._util.checks import check_args, check_flag, check_options
-from .descent import ROUNDS, Model, descend
+from .descent import BUDGET_FACTOR, Model, descend
 from .solve import FUNCTION_OPTIONS, OPTIONS, Request, answer, prepare, search
 from .stages import Task
 
@@ -109,7 +109,7 @@ def minimize(
     )
     request = _state(f, x0, args, within, subject_to, options)
     result = _minimum(request, game=False)
-    return report(result, result.status, check_flag("throw", throw), request.advice)
+    return report(result, result.status, check_flag("throw", throw), _advice(request))
 
 
 def nash(
@@ -144,7 +144,7 @@ def nash(
     sets = {player: own.get(player) for player in costs}
     request = _state(_Players(dict(costs)), dict(x0), args, sets, subject_to, options)
     result = _minimum(request, game=True)
-    return report(result, result.status, check_flag("throw", throw), request.advice)
+    return report(result, result.status, check_flag("throw", throw), _advice(request))
 
 
 class _Players(eqx.Module):
@@ -251,6 +251,10 @@ def _or_free(within: Any, x0: Any) -> Any:
         ) from None
 
 
+def _advice(request: Request) -> Callable[[], str]:
+    return lambda: f"If x is huge, the objective may have no minimum. {request.advice()}"
+
+
 def _minimum(request: Request, game: bool) -> Stationary:
     places = request.layout.split(np.arange(request.x0.size))
     players = places["variables"].values() if game else [places["variables"]]
@@ -259,10 +263,12 @@ def _minimum(request: Request, game: bool) -> Stationary:
         for leaf in jax.tree.leaves(own):
             player[leaf] = number
     multipliers = sum(map(np.size, jax.tree.leaves(places["multipliers"])))
-    model = Model(Roles(player, len(players), multipliers), None if game else request.aux)
+    assert request.aux is not None
+    eps = 0 if request.coarse is None else request.coarse.eps
+    model = Model(Roles(player, len(players), multipliers), request.aux, game, eps)
 
     def run(task: Task) -> Solution:
-        steps = task.max_steps * (ROUNDS if request.given_steps is None else 1)
+        steps = task.max_steps * (BUDGET_FACTOR if request.given_steps is None else 1)
         return descend(model, dataclasses.replace(task, max_steps=steps))
 
     solution = answer(request, search(request, run))

@@ -7,6 +7,7 @@ missing kernel.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -50,6 +51,13 @@ class Task(eqx.Module):
             lanes.kernels, self.solver, self.problem, self.x0, self.max_steps
         )
 
+    def outline(self) -> tuple["Task", Limit]:
+        """What a schedule may hold of it: its types, and how many lanes should work at once."""
+        types = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x, self
+        )
+        return types, batch_limit(self.problem.F, self.x0, self.problem.linear)
+
     def blank(self) -> Solution:
         """The solution of a problem without variables, and the types of any other."""
         x, zero, yes = self.x0, jnp.zeros((), self.x0.dtype), jnp.array(True)
@@ -64,25 +72,23 @@ def in_stages(task: Task) -> Solution:
     """The task's result, which has no derivative."""
     if task.x0.size == 0:
         return frozen(task).blank()
-    limit, like = (
-        batch_limit(task.problem.F, task.x0, task.problem.linear),
-        jax.eval_shape(task.blank),
-    )
-    # A schedule holds the task's types alone.
-    types = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x, task
-    )
+    (types, limit), like = task.outline(), jax.eval_shape(task.blank)
     now = functools.partial(_outside_jit, types, limit)
     return stage(functools.partial(_under_jit, types, limit), like, task, now=now)
 
 
-def _under_jit(task: Task, limit: Limit, lanes: Lanes) -> Solution:
-    kernel, read = task.kernel(lanes), lanes.read
-    assess = bool(read.degenerate or read.x_error or read.unique)
+def reading(read: Solution) -> tuple[bool, Callable[[Solution], Solution]]:
+    """Whether the sensitivity is `read`, and a function that blanks the fields that are not."""
 
     def only_read(found: Solution) -> Solution:
         kept = jax.tree.map(lambda read, part: part if read else jnp.zeros_like(part), read, found)
         return dataclasses.replace(kept, success=found.success)
+
+    return bool(read.degenerate or read.x_error or read.unique), only_read
+
+
+def _under_jit(task: Task, limit: Limit, lanes: Lanes) -> Solution:
+    kernel, (assess, only_read) = task.kernel(lanes), reading(lanes.read)
 
     def by_driver(member: Task, _: Any) -> Solution:
         return Traced(lambda: only_read(_by_driver(member, assess)))()

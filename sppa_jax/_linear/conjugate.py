@@ -19,7 +19,7 @@ _State = tuple[Array, Vector, Vector, Array]
 
 
 def is_positive(product: Callable[[Vector], Vector], start: Vector) -> Bool[Array, ""]:
-    """Whether no curvature that the Gaussian vector `start` leads to is negative or zero."""
+    """Whether the steps from the Gaussian vector `start` show that."""
 
     def step(state: _State) -> _State:
         count, residual, direction, _ = state
@@ -33,4 +33,7 @@ def is_positive(product: Callable[[Vector], Vector], start: Vector) -> Bool[Arra
         count, residual, _, positive = state
         return positive & (norm(residual) > _UNSEEN) & (count < _STEPS)
 
-    return lax.while_loop(undecided, step, (jnp.int32(0), start, start, jnp.array(True)))[3]
+    _, residual, _, positive = lax.while_loop(
+        undecided, step, (jnp.int32(0), start, start, jnp.array(True))
+    )
+    return positive & (norm(residual) <= _UNSEEN)

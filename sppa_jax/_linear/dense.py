@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -31,6 +32,7 @@ class Dense(Jacobian):
     def diagonal(self) -> Vector:
         return jnp.abs(jnp.diagonal(self.matrix))
 
+    @jax.jit  # the scaling calls it in many places, and so traces and lowers it once
     def largest_terms(self, v: Vector) -> Vector:
         return largest_magnitude(self.matrix * v[None, :], axis=1)
 

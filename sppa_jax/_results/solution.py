@@ -63,8 +63,8 @@ _MESSAGES = {
     ),
     Status.NONCONVEX: (
         "The objective has negative curvature, so a stationary point need not be a minimum. "
-        "Check its sign, or add a multiple of the identity to P. In a CVXPY layer, a parameter "
-        "may lack its declared sign. A game may have no equilibrium."
+        "Check its sign. In a cone program, add a multiple of the identity to P. In a CVXPY layer, "
+        "a parameter may lack its declared sign. A game may have no equilibrium."
     ),
     Status.NOT_RECOVERED: (
         "The first attempt did not solve it, and `recover=False` left out the restarts and the "

@@ -20,12 +20,12 @@ from .._compat import Traced, isolated
 from .._core.judge.evidence import units
 from .._core.tolerances import tolerances
 from .._front.solve import Request, search
-from .._front.stages import Task
+from .._front.stages import Task, reading
 from .._lanes import Limit, capacity
 from .._lanes.chunks import in_chunks, redo
 from .._lanes.pieces import Pieces
 from .._lanes.staging import Lanes, stage
-from .._linear import Jacobian, batch_limit, for_products
+from .._linear import Jacobian, for_products
 from .._maps import Map
 from .._results.solution import Solution, Status
 from .._sets import Blocks, Cone
@@ -100,15 +100,11 @@ def solve_rescaled(
 ) -> Rescaled:
     """The first attempt that succeeds, or else the first of all. It has no derivative."""
     task = request.task(request.solver)
-    limit = batch_limit(task.problem.F, task.x0, task.problem.linear)
+    types, limit = task.outline()
     # Each attempt states its own conditions.
     bare = dataclasses.replace(request.problem, F=jax.tree.map(lambda _: None, task.problem.F))
     request = dataclasses.replace(request, problem=bare)
     job = frozen(_Job(program, pairs, position, request, cone))
-    # A schedule holds the task's types alone.
-    types = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x, task
-    )
     now = functools.partial(_outside_jit, types, limit)
     return stage(
         functools.partial(_under_jit, types, limit), jax.eval_shape(job.blank), job, now=now
@@ -116,12 +112,7 @@ def solve_rescaled(
 
 
 def _under_jit(task: Task, limit: Limit, lanes: Lanes) -> Rescaled:
-    kernel, read = task.kernel(lanes), lanes.read.solution
-    assess = bool(read.degenerate or read.x_error or read.unique)
-
-    def only_read(found: Solution) -> Solution:
-        kept = jax.tree.map(lambda read, part: part if read else jnp.zeros_like(part), read, found)
-        return dataclasses.replace(kept, success=found.success)
+    kernel, (assess, only_read) = task.kernel(lanes), reading(lanes.read.solution)
 
     def in_attempts(job: _Job, _: Any) -> Rescaled:
         return _in_attempts(job, only_read)

@@ -57,6 +57,12 @@ def test_a_bound_without_a_multiplier_holds_only_what_would_cross_it(H, value):
     close(found.objective, value, 1e-6)
 
 
+def test_a_small_objective_without_a_diagonal_leaves_its_saddle():
+    found = least([[0, -1e-9], [-1e-9, 0]], [0, 0], [1e-9, 1e-9], [0, 0])
+    assert found.success
+    close(np.abs(found.x), 1, 1e-6)
+
+
 def test_a_flat_minimum_passes():
     found = least(np.diag([0, 1]), [0, -1], [1, 0], [0, 0])
     assert found.success and found.x.tolist() == [0, 1]
@@ -68,6 +74,42 @@ def test_an_objective_without_a_minimum_fails_below_its_start():
     assert not found.success and found.objective < -1e6 and np.isfinite(found.x).all()
     with pytest.warns(sj.SolveWarning, match="NONFINITE"):
         assert least(np.eye(2), [np.nan, 0], [0, 0], [1, 0]).steps < 600
+
+
+def test_no_step_climbs_a_cliff_between_two_plateaus():
+    found = sj.minimize(lambda x: 1e-5 * (x - 10) ** 2 + jnp.tanh(5 * (x - 5)), 0.0)
+    assert found.success and 3 < found.x < 5 and found.objective < -0.9995
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("within", [sj.Cone([3]), sj.Cone(nonneg=3)])
+def test_an_apex_passes_only_if_no_ray_from_it_goes_down(within):
+    rng = np.random.default_rng(0)
+    H = rng.normal(size=(100, 3, 3))
+    H += H.mT + np.eye(3)[None]
+    rays = np.asarray(vmap(within.project)(rng.normal(size=(5000, 3))))
+    falls = np.einsum("ri,bij,rj->br", rays, H, rays).min(1) < -1e-2
+
+    def run(H):
+        return sj.minimize(lambda x: x @ H @ x + (x @ x) ** 2, np.zeros(3), within=within)
+
+    found = jit(lambda H: jax.lax.map(run, H))(H)
+    assert found.success.all() and 10 < falls.sum() < 90
+    assert np.all(found.objective[falls] < 0)
+
+
+@pytest.mark.slow
+def test_the_objective_is_defined_at_a_success():
+    """The gradient of a logarithm is finite below 0, and the start is not feasible."""
+    rng = np.random.default_rng(0)
+    M, x = rng.uniform(0.1, 1, (100, 2, 4)), 10 ** rng.uniform(-2, 1, (100, 4))
+
+    def centre(M, x):
+        plane = [(lambda v: M @ (v - x), sj.Box(0, 0))]
+        return sj.minimize(lambda v: -jnp.log(v).sum(), np.ones(4), subject_to=plane)
+
+    found = jit(lambda *data: jax.lax.map(lambda own: centre(*own), data))(M, x)
+    assert found.success.all() and np.all(found.objective <= -np.log(x).sum(1))
 
 
 @pytest.mark.slow
@@ -147,6 +189,19 @@ def test_a_string_buckles_by_its_one_negative_mode(n, linear):
 
 
 @pytest.mark.slow
+def test_a_column_buckles_by_a_mode_below_the_shift_of_a_sparse_step():
+    n = 400
+
+    def energy(u):
+        u = jnp.pad(u, 1)
+        bending, slopes = jnp.diff(u, 2) * (n + 1) ** 2, jnp.diff(u) * (n + 1)
+        return jnp.sum(bending**2) + jnp.sum(slopes**4) - 2 * np.pi**2 * jnp.sum(slopes**2)
+
+    found = sj.minimize(energy, np.zeros(n), sparsity="auto")
+    assert found.success and found.objective < -n
+
+
+@pytest.mark.slow
 def test_a_sparse_constraint_removes_the_negative_mode_or_leaves_it():
     n = 250
 
@@ -167,6 +222,16 @@ def test_each_player_is_at_a_minimum_of_their_own_cost():
     found = sj.nash(costs, {"a": 0.0, "b": 0.0}, args=(1.0,))
     assert found.success
     close(np.abs([found.x["a"], found.x["b"]]), [1, 9], 1e-12)
+
+
+@pytest.mark.slow
+def test_players_leave_a_point_that_only_one_of_them_dislikes():
+    costs = {
+        "a": lambda x: x["a"] * (0.45 * x["a"] - 1.1 * x["b"] - 0.2),
+        "b": lambda x: x["b"] * (0.1 - 0.5 * x["b"] - 9 * x["a"]),
+    }
+    found = sj.nash(costs, {"a": 0.0, "b": 0.0}, within=sj.Box(-1, 1))
+    assert found.success and found.x["a"] == found.x["b"] and abs(found.x["a"]) == 1
 
 
 @pytest.mark.slow

@@ -132,7 +132,7 @@ def test_slopes_at_a_repeated_eigenvalue(dtype, tol):
         return attached(sj.Affine(np.eye(9, dtype=dtype), -C), cone, above(C, floor))[:9]
 
     turns = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 3, 3)))[0]
-    turns[0] = np.eye(3)
+    turns[0] = np.eye(3)  # whose zeros leave rows without terms
     C = (turns * np.array([1.0, 1, -1]) @ turns.mT).reshape(-1, 9).astype(dtype)
     slopes = jit(jax.vmap(jax.jacrev(nearest, (0, 1)), (0, None)))(C, np.zeros((), dtype))
     weights, identity = np.array([[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 0]]), np.eye(9)

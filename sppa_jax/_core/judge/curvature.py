@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._lanes import any_lane, when
 from ..._linear import System
-from ..._util.arrays import Flag, Scalar, Vector, epsilon, norm, reciprocal, select
+from ..._util.arrays import Flag, Scalar, Vector, epsilon, norm, ratio, reciprocal, select
 from ..newton import least_shift
 from ..problem import ScaledProblem
 from ..tolerances import worst_rounding
@@ -29,6 +29,9 @@ _BRACKET = 1.3  # bisection ends with ρ known to this factor
 _ITERATIONS = 12  # each shrinks the directions without negative curvature by about 3 or more
 _NOISE = 4  # two samples underrate the noise of a curvature by up to this factor
 _LEAK = 1e-2  # a direction leaves the set if the projection takes this share of its length
+_FACES = 32  # each has about half of the last one's free variables
+# Power iteration picks the first face, from ± the lowest mode and ± so many other starts.
+_POWERS, _STARTS = 50, 3
 
 _Blocks = Bool[Array, " k"]
 
@@ -50,7 +53,7 @@ class Curvature(NamedTuple):
         return Curvature(jnp.zeros((), like.dtype), jnp.zeros_like(like))
 
 
-_Search = tuple[_Blocks, Array, Curvature]
+_Search = tuple[Array, Vector, Array, Curvature]
 
 
 def negative_curvature(evidence: Evidence, roles: Roles, wanted: Flag) -> Curvature:
@@ -66,33 +69,46 @@ def negative_curvature(evidence: Evidence, roles: Roles, wanted: Flag) -> Curvat
 def _of_player(evidence: Evidence, roles: Roles, player: Array, wanted: Flag) -> Curvature:
     """A constraint without a multiplier holds nothing, unless the direction found would break it.
 
-    That is a greedy search of the critical cone, since copositivity is NP-hard to decide.
+    The search then goes on in a face of the critical cone. It is a heuristic, since copositivity is
+    NP-hard to decide.
     """
-    problem, head = evidence.problem, evidence.problem.blocks.head
-    owners = head(jnp.asarray(roles.player))
+    problem, blocks = evidence.problem, evidence.problem.blocks
+    owners = blocks.head(jnp.asarray(roles.player))
     own, others = owners == player, (owners >= 0) & (owners != player)
     nothing = Curvature.none(problem.x)
 
     def search(carry: _Search) -> _Search:
-        released, searching, last = carry
-        system = evidence.newton(True, released).system
-        B = system.B.times(~others)
-        A = system.A.times(~others).map(jnp.add, B.constant(others + least_shift(problem.x)))
-        system = dataclasses.replace(system, A=A, B=B)
+        turn, side, searching, last = carry
+        system = _on_face(evidence, side, others)
         shift = _convexifying_shift(problem, system, own, roles.multipliers, searching)
 
-        def direction() -> tuple[Curvature, _Blocks]:
+        def direction() -> tuple[Curvature, Vector, Array]:
             shifted = _shifted(system, own, _BRACKET**0.5 * shift)
             negative, move = _lowest_mode(problem, shifted, own, _BRACKET**0.5 * shift)
             move, leaks = _inwards(problem, move)
+            leaking, greedy = negative & jnp.any(leaks), jnp.where(blocks.spread(leaks), move, side)
+            best = when(leaking & (turn == 0), lambda: _face(problem, system, roles, move), greedy)
             found = Curvature(shift, jnp.where(roles.player >= 0, move / problem.scale, 0))
-            return select(negative, found, nothing), leaks & negative
+            return select(negative, found, nothing), best, leaking
 
-        found, leaks = when(shift > 0, direction, (nothing, jnp.zeros_like(own)))
-        return released & ~leaks, jnp.any(leaks & released), select(searching, found, last)
+        found, side, leaking = when(shift > 0, direction, (nothing, side, jnp.array(False)))
+        return turn + 1, side, leaking, select(searching, found, last)
 
-    first = jnp.ones_like(own), jnp.asarray(wanted), nothing
-    return lax.while_loop(lambda carry: any_lane(carry[1]), search, first)[2]
+    first = jnp.int32(0), problem.geometry.inward(problem.x), jnp.asarray(wanted), nothing
+    return lax.while_loop(lambda carry: any_lane(carry[2]) & (carry[0] < _FACES), search, first)[3]
+
+
+def _on_face(evidence: Evidence, side: Vector, held: _Blocks) -> System:
+    """The Newton system on the face that x moves into when it is pushed to this `side`."""
+    problem, blocks = evidence.problem, evidence.problem.blocks
+    system = evidence.newton(
+        True, True, side * blocks.spread(reciprocal(blocks.norm1(side)))
+    ).system
+    ray = (blocks.norm1(problem.x) == 0) & (system.B.low == 0)  # a face of a cone at its apex
+    A = dataclasses.replace(system.A, rest=jnp.where(ray, 1, system.A.rest))
+    B = dataclasses.replace(system.B, rest=jnp.where(ray, 0, system.B.rest)).times(~held)
+    A = A.times(~held).map(jnp.add, B.constant(held + least_shift(problem.x)))
+    return dataclasses.replace(system, A=A, B=B)
 
 
 def _shifted(system: System, own: _Blocks, shift: Scalar) -> System:
@@ -149,18 +165,46 @@ def _lowest_mode(
     return (quotient > 0) & (1 / quotient - shift < -_NOISE * noise), move
 
 
+def _feasible(problem: ScaledProblem, move: Vector) -> Vector:
+    """The projection of a move on the tangent cone of the set."""
+    x, extent = problem.x, problem.blocks.spread(problem.blocks.norm1(problem.x))
+    length = epsilon(x) ** 0.5 * jnp.where(extent > 0, extent, 1)
+    if problem.geometry.bounded:
+        length = jnp.minimum(length, (problem.geometry.upper - problem.geometry.lower) / 2)
+    beside = x + length * move
+    return move + ratio(problem.geometry.project(beside) - beside, length)
+
+
 def _inwards(problem: ScaledProblem, move: Vector) -> tuple[Vector, _Blocks]:
     """±`move`, whichever leaves the set less or else goes downhill, and the blocks that leave."""
-    x, blocks = problem.x, problem.blocks
-    extent = blocks.spread(blocks.norm1(x))
-    length = epsilon(x) ** 0.5 * jnp.where(extent > 0, extent, 1)
 
     def leaks(move: Vector) -> Array:
-        beside = x + length * move
-        lost = blocks.norm1((beside - problem.geometry.project(beside)) / length)
+        lost = problem.blocks.norm1(move - _feasible(problem, move))
         return jnp.where(lost > _LEAK * jnp.max(jnp.abs(move)), lost, 0)
 
     downhill = jnp.where(jnp.sum(move * problem.y) > 0, -move, move)
     ahead, back = jax.vmap(leaks)(jnp.stack([downhill, -downhill]))
     move, lost = select(jnp.sum(back) < jnp.sum(ahead), (-downhill, back), (downhill, ahead))
     return move, lost > 0
+
+
+def _face(problem: ScaledProblem, system: System, roles: Roles, move: Vector) -> Vector:
+    """A side to push x to: where projected power iteration finds vᵀ(H + CᵀC)v least."""
+    dual, ones = np.arange(len(move)) < roles.multipliers, jnp.ones_like(move)
+    moving = ~dual & ~problem.geometry.resting(system.B)
+    bound = 1 + jnp.max(problem.magnitudes(ones + jnp.where(dual, problem.magnitudes(ones), 0)))
+
+    def iterate(_: int, carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
+        v = _feasible(problem, jnp.where(moving, carry[0], 0))
+        v *= reciprocal(norm(v))
+        image = problem.mv(v)
+        if roles.multipliers:
+            image -= problem.mv(jnp.where(dual, image, 0))
+        return v - image / bound, jnp.sum(jnp.where(moving, v * image, 0))
+
+    def least(start: Vector) -> tuple[Vector, Scalar]:
+        return lax.fori_loop(0, _POWERS, iterate, (start, jnp.zeros_like(bound)))
+
+    starts = jnp.concatenate([move[None], patterns(_STARTS, move)])
+    sides, curvatures = lax.map(least, jnp.concatenate([starts, -starts]))
+    return sides[jnp.argmin(jnp.where(jnp.any(sides != 0, axis=1), curvatures, jnp.inf))]

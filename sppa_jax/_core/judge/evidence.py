@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..._lanes import when
 from ..._linear import Jacobian, System
-from ..._sets import Blocks, Geometry
+from ..._sets import Geometry
 from ..._util.arrays import Flag, PerBlock, Scalar, Vector, all_finite, epsilon, reciprocal
 from ..newton import Newton
 from ..problem import ScaledProblem
@@ -39,17 +39,17 @@ class Evidence:
         self.errors = problem.geometry.backward_error(problem.x, problem.y, sizes)
         self.error = jnp.where(all_finite(self.errors + self.terms), jnp.max(self.errors), jnp.inf)
 
-    def newton(self, careful: Flag, strongly_active: Flag) -> Newton:
+    def newton(self, careful: Flag, strongly_active: Flag, side: Vector | None = None) -> Newton:
         """The equation of the active set at x, without smoothing or a proximal term.
 
-        If `strongly_active`, a multiplier within rounding of 0 holds no variable.
+        If `strongly_active`, a multiplier within rounding of 0 holds no variable: x is pushed by as
+        much into the set, or to the given `side`.
         """
         problem, blocks = self.problem, self.problem.blocks
-        weight = cone_weights(blocks, self.terms, problem.y)
+        weight = cone_weights(problem.geometry, self.terms, problem.y)
         noise = rounding(self.terms) * blocks.sum(self.terms) + jnp.finfo(weight.dtype).tiny ** 0.5
-        shift = blocks.spread(jnp.where(strongly_active, noise, 0)) * problem.geometry.inward(
-            problem.x
-        )
+        side = problem.geometry.inward(problem.x) if side is None else side
+        shift = blocks.spread(jnp.where(strongly_active, noise, 0)) * side
         y = blocks.spread(weight) * problem.y
         newton = Newton.of(problem, y - blocks.spread(weight) * shift, None, 0, weight, careful)
         return newton._replace(phi=problem.geometry.natural_map(problem.x, y))
@@ -96,16 +96,18 @@ class Evidence:
         return when(jnp.any(bare & (terms < _FLOOR * cap)), spread, terms)
 
 
-def cone_weights(blocks: Blocks, terms: Vector, y: Vector) -> PerBlock:
+def cone_weights(geometry: Geometry, terms: Vector, y: Vector) -> PerBlock:
     """A weight on each block of F that puts x midway between its stiffest and its softest row.
 
     Otherwise the soft rows of a cone would be lost in x − y, which tells whether x is on its edge.
     """
-    if blocks.widest == 1:
+    if (blocks := geometry.blocks).widest == 1:
         return jnp.ones_like(terms)
     terms = jnp.maximum(terms, blocks.spread(blocks.head(y)))  # the multiplier is a term of all
     spread = blocks.mean(terms) * blocks.mean(reciprocal(terms))
-    return jnp.sqrt(jnp.clip(jnp.nan_to_num(spread), 1, 1 / epsilon(terms)))
+    weights = jnp.sqrt(jnp.clip(jnp.nan_to_num(spread), 1, 1 / epsilon(terms)))
+    # A user's projection is accurate only beside the size of its argument.
+    return jnp.where(geometry.cone_blocks, weights, 1) if geometry.projected else weights
 
 
 def units(magnitudes: Callable[[Vector, bool], Vector], x: Vector, terms: Vector) -> Vector:

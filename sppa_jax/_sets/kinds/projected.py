@@ -50,9 +50,8 @@ class Projected(eqx.Module):
 
     def near_kink(self, z: Vector, margin: Scalar) -> Bool[Array, ""]:
         """Whether D differs on the two sides of z, along a direction in general position."""
-        move = jnp.where(self._has_slope(z), margin, jnp.maximum(margin, 2 * _spacing(z))) * _probe(
-            z
-        )
+        margin = jnp.where(self._has_slope(z), margin, jnp.maximum(margin, 2 * _spacing(z)))
+        move = margin * _probe(z)
         ahead, behind = jax.vmap(self._slope)(jnp.stack([z + move, z - move]))
         return jnp.max(jnp.abs(ahead - behind)) > _KINK
 

@@ -55,10 +55,12 @@ class Symmetric:
         self._assembly = Assembly(terms, self.size)
         self._solver = None
 
-    def factorise(self, A: Operator, B: Operator, G: Assembly, sign: Values) -> "Factors":
-        """An approximate solver, which is valid until the next call."""
+    def factorise(
+        self, A: Operator, B: Operator, G: Assembly, sign: Values, weak: Any = True
+    ) -> "Factors":
+        """An approximate solver, which is valid until the next call. It shifts the `weak` blocks."""
         layout, total = self.layout, A.spectra + B.spectra
-        spectra = A.spectra / np.maximum(B.spectra, total / _LARGEST) + _REGULARISATION
+        spectra = A.spectra / np.maximum(B.spectra, total / _LARGEST) + weak * _REGULARISATION
         extras = []
         if len(wide := layout.wide):
             # An extra variable may be eliminated early, which sums its block after all.

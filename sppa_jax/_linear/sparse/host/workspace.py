@@ -18,6 +18,7 @@ _STEP_TARGET, _STEP_ACCEPTED = 1e-10, 1e-6
 _ROUGH_TARGET, _ROUGH_ACCEPTED, _ROUGH_STEPS = 1e-7, 1e-2, 3
 _CAREFUL_ACCEPTED = 1e-9
 _FULL_TARGET, _FULL_ACCEPTED = 1e-14, 1e-7
+_WEAK_PIVOT = 1e-4  # a scaled diagonal entry below this needs a shift to serve as a pivot
 
 
 class Request(NamedTuple):
@@ -93,8 +94,11 @@ class Workspace:
     def is_convex(self, duals: int) -> bool:
         """By Sylvester's law of inertia: LDLᵀ has no more negative pivots than its dual rows."""
         signs = np.where(np.arange(self._layout.blocks.count) < duals, -1.0, 1.0)
+        # Shifting every block would hide the low modes of a fine discretisation.
+        weak = np.abs(self._G.matrix.diagonal()[self._layout.blocks.starts]) < _WEAK_PIVOT
         self._ldl_factors = None  # their storage is used
-        return self._symmetric.factorise(self._A, self._B, self._G, signs).is_quasi_definite()
+        factors = self._symmetric.factorise(self._A, self._B, self._G, signs, weak)
+        return factors.is_quasi_definite()
 
     def least_squares(self, rhs: Values, cutoff: float, transpose: bool, sizes: Values) -> Values:
         """The least-squares solution, with singular values below `cutoff` taken as zero."""
