@@ -58,7 +58,7 @@ class Symmetric:
     def factorise(
         self, A: Operator, B: Operator, G: Assembly, sign: Values, weak: Any = True
     ) -> "Factors":
-        """An approximate solver, which is valid until the next call. It shifts the `weak` blocks."""
+        """An approximate solver, valid until the next call. It shifts the `weak` blocks."""
         layout, total = self.layout, A.spectra + B.spectra
         spectra = A.spectra / np.maximum(B.spectra, total / _LARGEST) + weak * _REGULARISATION
         extras = []
