@@ -199,7 +199,8 @@ class _Conditions(eqx.Module):
             return 1.0 * jnp.reshape(value, ()), aux
 
         (value, aux), slope = jax.value_and_grad(scalar, has_aux=True)(x)
-        return slope, value, aux
+        # The gradient of log x is finite below 0, and would lead the steps there.
+        return jax.tree.map(lambda g: jnp.where(jnp.isnan(value), jnp.nan, g), slope), value, aux
 
 
 def _state(
