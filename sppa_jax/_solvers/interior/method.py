@@ -23,6 +23,7 @@ from ..._lanes import rarely, when
 from ..._maps import Map
 from ..._results.solution import Status
 from ..._sets import Geometry
+from ..._sets.nesterov_todd import net
 from ..._util.arrays import Scalar, Vector, all_finite, epsilon, select
 from .path import Path, PathPoint
 from .start import cold_point, warm_point
@@ -61,6 +62,7 @@ class _State(Iterate):
     residual: Scalar  # the natural residual when polishing last made progress
     idle: Int[Array, ""]  # steps without progress
     steps: Int[Array, ""]
+    inexact: Bool[Array, ""] | None  # whether rough solves, if it has any, have spoilt a step
 
 
 class _Plan(NamedTuple):
@@ -108,6 +110,7 @@ class InteriorPoint(Schedule[_State, None]):
             residual=inf,
             idle=jnp.int32(0),
             steps=jnp.int32(0),
+            inexact=jnp.array(False) if problem.F._structure.adaptive else None,
         )
 
     def examine(self, problem: ScaledProblem, state: _State) -> tuple[Examination, None]:
@@ -169,6 +172,9 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     goal = 8 * epsilon(error)  # where the path is left for good
     best = select(error < state.best.error, _Best(state.x, state.y, error), state.best)
     good = (best.error <= tol.gap) & (problem.tol is None)
+    slow = state.steps >= _EASY_STEPS
+    if state.inexact is not None:  # such a path may need more steps than its error shows
+        good, slow = good & ~state.inexact, slow | state.inexact
     on_path = state.phase == _Phase.FOLLOW
 
     # An x that grows is making progress too: it may be running off along a certificate.
@@ -187,10 +193,13 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     polishing = (arrived | (~on_path & (converged | patient))) & ~state.feasibility_only
     # The Jacobian of a nonlinear F was taken off the path, so the way back takes a turn.
     following = ~polishing & ~path_exhausted & (on_path | problem.F.affine)
-    slow = (idle >= _SLOW) | (state.steps >= _EASY_STEPS)
+    slow |= idle >= _SLOW
     careful = ~good & (path_exhausted | slow | problem.is_far(x_norm / 10))
     plan = _Plan(following, polishing, careful)
     point, moved, polished, ray = _either_step(problem, state, plan)
+    inexact = (
+        None if state.inexact is None else state.inexact | _has_strayed(problem, state.point, point)
+    )
 
     leave = (point.kappa > 0) & following & (_is_out_of_range(problem, state.point) | ~moved)
     stuck = following & ~moved & ~leave
@@ -214,7 +223,15 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
         ),
         idle=jnp.where(arrived | (~on_path & ~polishing), 0, idle),
         steps=state.steps + 1,
+        inexact=inexact,
     )
+
+
+def _has_strayed(problem: ScaledProblem, before: PathPoint, after: PathPoint) -> Array:
+    """Whether F(x) − s has risen near a solution, and not by rounding. An exact step shrinks it."""
+    old, new = (jnp.max(jnp.abs(p.y - net(p.s)) / problem.scale) for p in (before, after))
+    size = jnp.max(jnp.abs(after.x * problem.scale))
+    return (new > old) & (new > least_shift(new) * size) & (new < POLISH**2 * size)
 
 
 def _stiffness(problem: ScaledProblem) -> Scalar:

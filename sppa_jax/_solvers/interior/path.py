@@ -114,14 +114,15 @@ class Path:
     ) -> Callable[[Vector, Scalar, Scalar | int], tuple[Vector, Scalar, Scalar]]:
         """A function that turns the step u at fixed τ into dx − x·dτ, dτ and dκ.
 
-        The first is u − v·dτ, where v = x + (J + W²)⁻¹q, and the equation for κ gives dτ.
+        The first is u − v·dτ, where v = x + (J + W²)⁻¹q, and the equation for κ gives dτ. That sum
+        cancels near a solution, so v is found as (J + W²)⁻¹(y + s).
         """
-        x, y, _, kappa = self.point
+        x, y, s, kappa = self.point
         v = slope = jnp.zeros_like(x)
 
         def column() -> tuple[Vector, Vector]:
-            rhs = jnp.where(embedded, self.scaling.weigh(self.problem.offset), 0)
-            return x + solve(rhs), y + self.problem.rmv(x)
+            rhs = jnp.where(embedded, self.scaling.weigh(y + net(s)), 0)
+            return solve(rhs), y + self.problem.rmv(x)
 
         if self.problem.F.affine and not self.problem.geometry.bounded:
             v, slope = when(jnp.asarray(embedded), column, (v, slope))
