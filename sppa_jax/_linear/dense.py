@@ -32,9 +32,8 @@ class Dense(Jacobian):
     def diagonal(self) -> Vector:
         return jnp.abs(jnp.diagonal(self.matrix))
 
-    @jax.jit  # the scaling calls it in many places, and so traces and lowers it once
     def largest_terms(self, v: Vector) -> Vector:
-        return largest_magnitude(self.matrix * v[None, :], axis=1)
+        return _largest_terms(self.matrix, v)
 
     def magnitudes(self, v: Vector, transpose: bool = False) -> Vector:
         entries = jnp.abs(self.matrix)
@@ -189,6 +188,11 @@ class Dense(Jacobian):
         # XLA would fuse `dense` into the transposition for LAPACK, where narrow blocks are slow.
         diagonal = A.matmul(jnp.eye(n, dtype=self.matrix.dtype)) if A.blocks.narrow else A.dense()
         return diagonal + system.B.matmul(self._scaled(system))
+
+
+@jax.jit  # the scaling calls it in many places, and so traces and lowers it once
+def _largest_terms(matrix: Float[Array, "n n"], v: Vector) -> Vector:
+    return largest_magnitude(matrix * v[None, :], axis=1)
 
 
 class _Definite:
