@@ -31,9 +31,10 @@ from .._results.solution import Solution, Status
 from .._util.arrays import Count, Scalar, Vector, all_finite, frozen, ratio, select
 from .stages import Task, in_stages
 
-# These took the fewest steps on the families of benchmarks/nonconvex.py.
-_FIRST_DAMPING, _RELIEF, _PENALTY = 0.25, 4, 8  # W is so much of the stiffness; it falls, or rises
-_MARGIN = 2  # W is at least so many times the negative curvature
+# W begins as this share of the stiffness. It rises faster than it falls, since a refused round
+# costs several taken ones.
+_FIRST_DAMPING, _RELIEF, _PENALTY = 0.25, 4, 8
+_MARGIN = 2  # W is so many times the negative curvature, and a round doubles x's part along it
 _NUDGE = 0.05  # the anchor is at least this share of xⱼ from a saddle, or its square of max |x|
 _WARM_DIVISOR = 20  # a round after the first solved one has the solver's usual steps over this
 _REFUSALS = 12  # in a row, after which W has grown beyond any use
@@ -147,9 +148,8 @@ def _attempt(model: Model, task: Task, run: _Run) -> _Run:
     anchor = centre.x + _reach(model, run) * direction
 
     left, usual = task.max_steps - last.steps, task.solver.default_steps
-    budget = jnp.where(
-        run.warm, usual // _WARM_DIVISOR * (1 + run.refusals), jnp.maximum(usual, left // 2)
-    )
+    short = usual // _WARM_DIVISOR * (1 + run.refusals)
+    budget = jnp.where(run.warm, short, jnp.maximum(usual, left // 2))
     F = _Pulled(task.problem.F, weights, anchor)
     problem = dataclasses.replace(task.problem, F=F, budget=jnp.minimum(budget, left))
     trial = in_stages(dataclasses.replace(task, problem=problem, x0=anchor, wanted=~run.over))
@@ -164,9 +164,8 @@ def _reach(model: Model, run: _Run) -> Scalar:
     extent = jnp.max(x + move, where=model.roles.player >= 0, initial=0)
     sizes = jnp.maximum(x, _NUDGE * jnp.where(extent > 0, extent, 1))
     weights = ratio(direction, jnp.max(direction))
-    reach = ratio(
-        jnp.sum(jnp.maximum(move, _NUDGE * sizes) * weights), jnp.sum(direction * weights)
-    )
+    distances = jnp.maximum(move, _NUDGE * sizes)
+    reach = ratio(jnp.sum(distances * weights), jnp.sum(direction * weights))
     return reach / _PENALTY ** run.refusals.astype(reach.dtype)
 
 

@@ -197,9 +197,8 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     careful = ~good & (path_exhausted | slow | problem.is_far(x_norm / 10))
     plan = _Plan(following, polishing, careful)
     point, moved, polished, ray = _either_step(problem, state, plan)
-    inexact = (
-        None if state.inexact is None else state.inexact | _has_strayed(problem, state.point, point)
-    )
+    if (inexact := state.inexact) is not None:
+        inexact |= _has_strayed(problem, state.point, point)
 
     leave = (point.kappa > 0) & following & (_is_out_of_range(problem, state.point) | ~moved)
     stuck = following & ~moved & ~leave
