@@ -10,6 +10,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -211,6 +212,7 @@ class Geometry(eqx.Module):
         """How far each variable's block of v is inside its cone. It is negative outside."""
         return self._cones.depth(v)
 
+    @jax.jit  # a program calls it in several places, and so traces and lowers it once
     def violations(self, x: Vector, y: Vector) -> tuple[PerBlock, PerBlock, PerBlock]:
         """By block: how far x is outside its cone, y outside its dual, and the duality gap with
         what those can add to it. On an interval the natural residual counts against y."""

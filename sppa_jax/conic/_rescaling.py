@@ -29,7 +29,7 @@ from .._linear import Jacobian, for_products
 from .._maps import Map
 from .._results.solution import Solution, Status
 from .._sets import Blocks, Cone
-from .._util.arrays import PerBlock, Vector, frozen, select
+from .._util.arrays import PerBlock, Vector, dot, frozen, select
 from ._boost import Pairs, PerCone, boost, boosted, first_rows, power_of_two, sum_over_w, tilt
 from ._inputs import Program
 from ._saddle import balanced, conditions, with_scales
@@ -183,6 +183,9 @@ def _attempt(job: _Job, state: _State, only_read: Callable[[Solution], Solution]
     found = search(job.stated(with_scales(F, scales), x0))
 
     runs_off = jnp.any((jnp.abs(found.x) > _RUNNING_OFF * sizes)[:n] & (sizes[:n] > 0))
+    # Nor may the objective fall on the way back to the guess, as it does along an unbounded ray.
+    falls = dot(jnp.abs(found.y[:n]), sizes[:n]) / tolerances(sizes).constraint
+    runs_off |= falls > dot(jnp.abs(found.x), jnp.abs(F.q))
     solved = found.success & (first | (~runs_off & _is_complementary(job, jacobian, F.q, found)))
     kept = select(first | solved, Rescaled(found, state.beta, scales), state.kept)
     total = dataclasses.replace(kept.solution, steps=state.kept.solution.steps + found.steps)

@@ -25,7 +25,7 @@ from .._util.arrays import Flag, PerBlock, Scalar, Vector, dot, epsilon
 from ._inputs import Program
 from ._reduced import Reduced
 from ._scaling import balance
-from ._standard import own_error, worst_constraint
+from ._standard import breaks_a_constant, own_error, worst_constraint
 
 # Up to so many variables and rows, a dense step costs less than a sparse one's calls to the host.
 LARGEST_DENSE = 400
@@ -47,6 +47,7 @@ class Conditions(Map, gap.Optimality):
         errors = gap.errors(problem)
         met = jnp.maximum(errors.own, errors.gap) <= tol.gap
         met &= worst_constraint(self.variables, problem, evidence.terms) <= tol.constraint
+        met &= jnp.logical_not(breaks_a_constant(problem, tol.constraint))
         counts = met & problem.scaling.resolves(problem.given, problem.here.x)
         counts &= ~jnp.all(problem.geometry.free)  # equations have no active set to blame
         worst = jnp.max(jnp.stack(errors))

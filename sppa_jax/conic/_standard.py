@@ -11,7 +11,7 @@ from .._core.judge.evidence import units
 from .._core.problem import DataNorms, ScaledProblem
 from .._core.tolerances import rounding
 from .._sets import Geometry
-from .._util.arrays import PerBlock, Scalar, Vector, epsilon
+from .._util.arrays import Flag, PerBlock, Scalar, Vector, epsilon
 
 
 # A solve calls it in several places, and `jit` traces and lowers it once.
@@ -51,6 +51,23 @@ def own_error(n: int, problem: ScaledProblem, violation: PerBlock) -> tuple[Scal
     # Huge multipliers excuse their rounding in the other rows, which the gap still counts.
     violation = jnp.where(rows, violation, jnp.maximum(violation - rounding(offset) * terms, 0))
     return jnp.max(violation / standard) / own_slack(offset), bound / size
+
+
+def breaks_a_constant(problem: ScaledProblem, tolerance: float) -> Flag:
+    """Whether uv < w² in a cone (u + v, u − v, 2w) with a constant v.
+
+    That is how a modelling tool bounds a square. Beside a huge u, the slack has lost v in rounding.
+    """
+    blocks = problem.blocks
+    if blocks.widest < 3:
+        return False
+    second = np.roll(blocks.is_head, 1) & ~blocks.is_head
+    parts = jnp.stack([problem.mv(problem.x), problem.offset, problem.y])
+    head, other = blocks.head(parts), blocks.sum(parts * second.astype(parts.dtype)[None])
+    sign = jnp.sign(head[0] * other[0])
+    u, v = head[2] + sign * other[2], head[1] - sign * other[1]
+    squares = blocks.sum(jnp.where(second | blocks.is_head, 0, problem.y**2))
+    return jnp.any((head[0] == sign * other[0]) & (u * v > 0) & (squares > (1 + tolerance) * u * v))
 
 
 def worst_constraint(n: int, problem: ScaledProblem, terms: Vector) -> Scalar:

@@ -45,7 +45,10 @@ def read(text: str, length: int | None = None) -> Dense:
     above = "\n".join(text.split("\n", rows[0][0] - 1)[:-1]).rstrip().rpartition("\n")[2]
     header, width = [c for c in _cells(above.lstrip("#% "), delimiter) if c], values.shape[1]
     _check_order(header[-width:] if len(header) >= width else [])
-    _refuse_indices(rows, values, header)
+    is_remark = (
+        not delimiter and above.startswith(("#", "%")) and not _LABEL.match(above[1:].strip())
+    )
+    _refuse_indices(rows, values, [] if is_remark else header)
     for number, line in titles:
         title = " ".join(_cells(line, delimiter)).replace("\t", " ").strip(" ,")[-100:]
         if factor := _FACTOR.fullmatch(title.rstrip(" [.…")):  # of a MATLAB or Octave display

@@ -18,7 +18,8 @@ _BOUNDS = tuple(name for pair in _PAIRS for name in pair)
 _SPELLINGS = {name.lower(): name for name in (*"MqPArGhb", "mu", *_CONE, *_BOUNDS)}
 # What other solvers call their bounds, constraints, integer variables and sense.
 BOUND_NAMES = r"x?_?(lb|ub|lo|hi|low|high|lower|upper)_?(x|bounds?)?|x_?(l|u|min|max)|bounds"
-_UNREAD = rf"{BOUND_NAMES}|[ab]_?(eq|ineq|ub)|intcon|integrality|[cv]type|sense|maximi[sz]e|cones"
+_UNREAD = rf"{BOUND_NAMES}|[lu]b(a|g|nd)|b[lu][cx]|xupp|z_?(min|max)|[ab]_?(eq?|in(eq)?|ub)|findex"
+_UNREAD += "|intcon|integrality|[cv]type|sense|maximi[sz]e|cones"
 NAMES = re.compile("|".join([*_SPELLINGS, _UNREAD]), re.IGNORECASE)
 _REMEDIES = {
     "M": "a problem needs `M`, `q` and `soc`",
@@ -38,6 +39,7 @@ def named(found: dict[str, Any]) -> dict[str, Any]:
         name, shape = _SPELLINGS.get(key.lower(), key), getattr(value, "shape", ())
         # A letter's case may tell two things apart: M from a count m, and q from a matrix Q.
         is_misfit = name in "MPqr" and name.isupper() != (shape[-2:-1] == shape[-1:] > (1,))
+        is_misfit |= name == "r" and "q" in found  # beside a q, an R is a weight or data
         name = key if len(key) == 1 and (name in found or is_misfit) else name
         if 0 not in shape or name in "MqPAlu":
             if name in variables:
@@ -67,6 +69,8 @@ def _refuse_others(variables: dict[str, Any], size: int, read: set[str]) -> None
     entries = {name: math.prod(getattr(value, "shape", ())) for name, value in variables.items()}
     others = {name for name in variables if re.fullmatch(_UNREAD, name, re.IGNORECASE)}
     others |= {A for A, b in ("Gh", "Ab") if entries.get(A) == size * entries.get(b, math.nan)}
+    unknown = {name for name, value in variables.items() if isinstance(value, FileError)}
+    others |= {A for A, b in ("Gh", "Ab") if {A, b} & unknown and {A, b} <= variables.keys()}
     others |= {name for name in "LU" if entries.get(name) == size}  # beside l and u
     others |= variables.keys() & {*_CONE, "mu" if "soc" in variables else None}
     if others := others - read:

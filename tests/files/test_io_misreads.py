@@ -273,6 +273,19 @@ def test_refused_matrix(content, message):
         load(content, "1 2 3", nonneg=3)
 
 
+def test_a_weight_is_no_constant_and_unreadable_constraints_are_not_dropped():
+    program = {"P": np.eye(2), "q": [1, 1], "A": np.eye(2), "l": [0, 0], "u": [1, 1]}
+    assert load(npz(**program, R=0.1)).offset == 0
+    for name, more in {"G": {"G": sp.eye_array(2), "h": [1, 1]}, "lbA": {"lbA": [0, 0]}}.items():
+        with pytest.raises(ValueError, match=f"`{name}` does not apply"):
+            load(npz(**program, **more))
+
+
+def test_a_comment_of_as_many_words_as_columns_is_no_header():
+    found = load("# LCP test case\n2 1 0\n1 2 1\n0 1 2", "1 2 3", nonneg=3)
+    assert_holds(found, M=[[2, 1, 0], [1, 2, 1], [0, 1, 2]])
+
+
 def test_matlab_batches():
     Ms, qs = np.array([W, 2 * W.T]), np.array([Q, -Q])
     for M, q in ((Ms, qs), (np.moveaxis(Ms, 0, -1), qs.T)):

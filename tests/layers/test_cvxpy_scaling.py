@@ -108,3 +108,13 @@ def test_a_sparse_boost_is_the_dense_one():
         new = boosted(Program(None, np.zeros(2), given, b), cone, paired_entries(given, cone), beta)
         close(new.A @ np.eye(2), matrix @ A.todense(), 1e-14)
         close(new.b, matrix @ b, 1e-14)
+
+
+@pytest.mark.slow
+def test_a_huge_bound_on_a_square_is_not_lost_in_rounding():
+    x, y, bound = cp.Variable(3), cp.Parameter(3), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cp.sum_squares(x) <= bound])
+    sizes, direction = np.geomspace(3e3, 1e7, 27)[:, None], np.array([[1, 2, -2]]) / 3
+    given = np.float32(sizes * direction), np.float32(sizes[:, 0] ** 2 / 4)
+    (found,) = sj.cvxpy.Layer(problem, [y, bound], [x])(*given)
+    close(np.asarray(found) / sizes - direction / 2, 0, 2e-3)
