@@ -35,8 +35,7 @@ def read(text: str, length: int | None = None) -> Dense:
     """A square matrix, or a vector of the given length."""
     # NumPy prints brackets around a row, and MATLAB ends it with a semicolon.
     lines = (line.lstrip(" [").rstrip(" ];") for line in lines_of(text))
-    lines = [(number, line) for number, line in enumerate(lines, 1) if WORD.search(line)]
-    if not lines:
+    if not (lines := [(number, line) for number, line in enumerate(lines, 1) if WORD.search(line)]):
         raise FileError("the file has no line of numbers")
     delimiter = _delimiter([line for _, line in lines])
     rows = _body([(number, _cells(line, delimiter)) for number, line in lines], delimiter, length)
@@ -45,9 +44,7 @@ def read(text: str, length: int | None = None) -> Dense:
     above = "\n".join(text.split("\n", rows[0][0] - 1)[:-1]).rstrip().rpartition("\n")[2]
     header, width = [c for c in _cells(above.lstrip("#% "), delimiter) if c], values.shape[1]
     _check_order(header[-width:] if len(header) >= width else [])
-    is_remark = (
-        not delimiter and above.startswith(("#", "%")) and not _LABEL.match(above[1:].strip())
-    )
+    is_remark = above.startswith(("#", "%")) and not (delimiter or _LABEL.match(above[1:].strip()))
     _refuse_indices(rows, values, [] if is_remark else header)
     for number, line in titles:
         title = " ".join(_cells(line, delimiter)).replace("\t", " ").strip(" ,")[-100:]

@@ -39,8 +39,8 @@ def named(found: dict[str, Any]) -> dict[str, Any]:
         name, shape = _SPELLINGS.get(key.lower(), key), getattr(value, "shape", ())
         # A letter's case may tell two things apart: M from a count m, and q from a matrix Q.
         is_misfit = name in "MPqr" and name.isupper() != (shape[-2:-1] == shape[-1:] > (1,))
-        is_misfit |= name == "r" and "q" in found  # beside a q, an R is a weight or data
-        name = key if len(key) == 1 and (name in found or is_misfit) else name
+        is_misfit |= name in found or (name == "r" and "q" in found)  # that R is a weight or data
+        name = key if len(key) == 1 and is_misfit else name
         if 0 not in shape or name in "MqPAlu":
             if name in variables:
                 raise FileError(f"`{name}` is there twice, in different letter cases")
@@ -68,9 +68,9 @@ def _refuse_others(variables: dict[str, Any], size: int, read: set[str]) -> None
     """Refuse what could change the problem and is not `read`: by name, or as rows and a side."""
     entries = {name: math.prod(getattr(value, "shape", ())) for name, value in variables.items()}
     others = {name for name in variables if re.fullmatch(_UNREAD, name, re.IGNORECASE)}
-    others |= {A for A, b in ("Gh", "Ab") if entries.get(A) == size * entries.get(b, math.nan)}
     unknown = {name for name, value in variables.items() if isinstance(value, FileError)}
-    others |= {A for A, b in ("Gh", "Ab") if {A, b} & unknown and {A, b} <= variables.keys()}
+    pairs = [(A, b) for A, b in ("Gh", "Ab") if A in variables and b in variables]
+    others |= {A for A, b in pairs if {A, b} & unknown or entries[A] == size * entries[b]}
     others |= {name for name in "LU" if entries.get(name) == size}  # beside l and u
     others |= variables.keys() & {*_CONE, "mu" if "soc" in variables else None}
     if others := others - read:
