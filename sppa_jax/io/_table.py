@@ -44,7 +44,9 @@ def read(text: str, length: int | None = None) -> Dense:
     above = "\n".join(text.split("\n", rows[0][0] - 1)[:-1]).rstrip().rpartition("\n")[2]
     header, width = [c for c in _cells(above.lstrip("#% "), delimiter) if c], values.shape[1]
     _check_order(header[-width:] if len(header) >= width else [])
-    is_remark = above.startswith(("#", "%")) and not (delimiter or _LABEL.match(above[1:].strip()))
+    is_prose = all(len(name) > 1 and name.isalpha() for name in header)
+    naming = " ".join(header[:1] if is_prose else header)  # a remark may end in "case" or "run"
+    is_remark = above.startswith(("#", "%")) and not (delimiter or _LABEL.match(naming))
     _refuse_indices(rows, values, [] if is_remark else header)
     for number, line in titles:
         title = " ".join(_cells(line, delimiter)).replace("\t", " ").strip(" ,")[-100:]
