@@ -95,8 +95,8 @@ def command(
 ) -> None:
     """Solve the problems in FILES, and print a row for each.
 
-    Reads NumPy, MATLAB, FCLIB, Siconos and CBF files, and M and q from Matrix Market files or
-    plain tables. Exits with 0 when all is solved, 1 when not, and 2 for bad input.
+    Reads NumPy, MATLAB, FCLIB, Siconos, CBF, SDPA, MPS, QPS and LP files, and M and q from Matrix
+    Market files or plain tables. Exits with 0 when all is solved, 1 when not, and 2 for bad input.
     """
     chosen = {
         "solver": SOLVERS[solver]() if solver else None,

@@ -1,41 +1,37 @@
-"""The Conic Benchmark Format: optimise cᵀx + c₀, with x in the VAR and Ax + b in the CON cones."""
+"""The Conic Benchmark Format: optimise cᵀx + c₀, with x in the VAR and Ax + b in the CON cones.
+
+Packed, the matrices of PSDVAR are further variables, and those of PSDCON further constraints.
+"""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from ._errors import MAX_SIZE, FileError
+from . import _cbf_cones, _packing
+from ._cbf_cones import NO_CONES, Cones
+from ._errors import FileError
 from ._problems import ConeProgram
 from ._text import quote
 from ._tokens import Tokens
 
 _START = re.compile(
-    r"(?m)^[ \t]*(?:VER|OBJSENSE|INT|(?:PSD)?(?:VAR|CON)|[A-Z]+COORD)"
+    r"(?m)^[ \t]*(?:VER|OBJSENSE|INT|(?:PSD)?(?:VAR|CON)|POW\*?CONES|[A-Z]+COORD)"
     r"[ \t,;]*+(?:\d+|MIN|MAX)?[ \t]*(?:#.*)?$"
 )
-_CONES = ("F", "L=", "L+", "L-", "Q", "QR")
-_UNSUPPORTED = {
-    r"INT": "integer variables",
-    r"PSDVAR|PSDCON|OBJFCOORD|[FHD]COORD|SVECPSD": "semidefinite parts",
-    r"EXP\*?": "exponential cones",
-    r"POW\*?CONES|POWH?\*?|@\d+": "power cones",
-    r"CHANGE": "sequences of problems",
+_CONSTRAINTS, _VARIABLES = ("CON", "PSDCON"), ("VAR", "PSDVAR")
+# Each section of coefficients, by the sections that its indices refer to.
+_COEFFICIENTS = {
+    ("VAR",): "OBJACOORD",
+    ("PSDVAR",): "OBJFCOORD",
+    ("CON",): "BCOORD",
+    ("PSDCON",): "DCOORD",
+    ("CON", "VAR"): "ACOORD",
+    ("CON", "PSDVAR"): "FCOORD",
+    ("PSDCON", "VAR"): "HCOORD",
 }
-
-
-class _Cones(NamedTuple):
-    names: NDArray[np.object_]
-    sizes: NDArray[np.int64]
-
-    @property
-    def total(self) -> int:
-        return int(self.sizes.sum())
-
-
-_NO_CONES = _Cones(np.array([], dtype=object), np.array([], dtype=np.int64))
+_AXES = {section: axes for axes, section in _COEFFICIENTS.items()}
 
 
 def recognises(text: str) -> bool:
@@ -43,45 +39,43 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str) -> ConeProgram:
-    sections = _sections(Tokens(text.upper(), is_title=lambda line: not _START.match(line)))
-    for keyword in ("OBJSENSE", "VAR"):
+    # A colon is part of the name of a power cone, as in @0:POW.
+    sections = _sections(Tokens(text.upper(), lambda line: not _START.match(line), ":(?!POW)"))
+    for keyword in ("OBJSENSE", "PSDVAR" if "PSDVAR" in sections else "VAR"):
         if keyword not in sections:
             raise FileError(f"the section {keyword} is missing")
-    variables, constraints = sections["VAR"], sections.get("CON", _NO_CONES)
-    n, m = variables.total, constraints.total
+    cones = {name: sections.get(name, NO_CONES) for name in _CONSTRAINTS + _VARIABLES}
 
+    def block(*axes: str) -> sp.coo_array:
+        given = sections.get(_COEFFICIENTS.get(axes, ""))
+        return sp.coo_array(tuple(cones[axis].total for axis in axes)) if given is None else given
+
+    c = np.concatenate([block(name).toarray() for name in _VARIABLES])
+    A = sp.block_array([[block(row, column) for column in _VARIABLES] for row in _CONSTRAINTS])
     # A cone on the variables is one more constraint, whose rows are those of the identity.
-    A = sp.vstack([sections.get("ACOORD", sp.csr_array((m, n))), sp.eye_array(n)])
-    b = np.append(sections.get("BCOORD", np.zeros(m)), np.zeros(n))
-    cones = _Cones(*map(np.concatenate, zip(constraints, variables, strict=True)))
-    to_standard = _to_standard_cones(cones)
+    A = sp.vstack([A, sp.eye_array(len(c))])
+    b = np.concatenate([*(block(name).toarray() for name in _CONSTRAINTS), np.zeros(len(c))])
+    joined = Cones(*map(np.concatenate, zip(*cones.values(), strict=True)))
+    to_standard, cone = _cbf_cones.to_standard(joined)
     maximize = sections["OBJSENSE"] == "MAX"
     sign = -1.0 if maximize else 1.0
     return ConeProgram(
         P=None,
-        c=sign * sections.get("OBJACOORD", np.zeros(n)),
+        c=sign * c,
         A=sp.csr_array(-(to_standard @ A)),
         b=to_standard @ b,
-        zero=int(cones.sizes[cones.names == "L="].sum()),
-        nonneg=int(cones.sizes[np.isin(cones.names, ("L+", "L-"))].sum()),
-        soc=tuple(cones.sizes[np.isin(cones.names, ("Q", "QR"))].tolist()),
         offset=sign * sections.get("OBJBCOORD", 0.0),
         maximize=maximize,
+        **cone,
     )
 
 
 def _sections(tokens: Tokens) -> dict[str, Any]:
     sections: dict[str, Any] = {}
-
-    def size_of(section: str) -> int:
-        if section == "VAR" and section not in sections:
-            tokens.reject("the section VAR must come before the coefficients")
-        return sections.setdefault(section, _NO_CONES).total
-
     while tokens.remaining:
         keyword = tokens.word("a keyword")
         if keyword in sections:
-            tokens.reject(f"the section {keyword} appears twice, or after its coefficients")
+            tokens.reject(f"the section {keyword} appears twice")
         match keyword:
             case "VER":
                 content = tokens.integer("the version", 1, 4)
@@ -89,68 +83,51 @@ def _sections(tokens: Tokens) -> dict[str, Any]:
                 content = tokens.word(keyword)
                 if content not in ("MIN", "MAX"):
                     tokens.reject(f"expected MIN or MAX, found {quote(content)}")
+            case "POWCONES" | "POW*CONES":
+                content = _cbf_cones.read_weights(tokens, keyword)
             case "VAR" | "CON":
-                content = _read_cones(tokens, keyword)
-            case "OBJACOORD" | "BCOORD":
-                size = size_of("CON" if keyword == "BCOORD" else "VAR")
-                content = _read_entries(tokens, keyword, size).toarray()
+                content = _cbf_cones.read_cones(tokens, keyword, sections)
+            case "PSDVAR" | "PSDCON":
+                content = _cbf_cones.read_matrices(tokens, keyword)
             case "OBJBCOORD":
                 content = float(tokens.reals(1, keyword)[0])
-            case "ACOORD":
-                content = _read_entries(tokens, keyword, size_of("CON"), size_of("VAR"))
-            case "INT" | "PSDVAR" | "PSDCON" | "OBJFCOORD" | "FCOORD" | "HCOORD" | "DCOORD":
-                if content := tokens.integer(f"the number of entries in {keyword}"):
-                    _refuse_unsupported(tokens, tokens.position - 2)
+            case _ if keyword in _AXES:
+                content = _read_entries(tokens, keyword, sections)
+            case "INT":
+                if content := tokens.integer("the number of entries in INT"):
+                    tokens.fail(tokens.position - 2, "integer variables (INT) are not supported")
+            case "CHANGE":
+                tokens.reject("sequences of problems (CHANGE) are not supported")
             case _:
-                _refuse_unsupported(tokens, tokens.position - 1)
                 tokens.reject(f"expected the keyword of a section, found {quote(keyword)}")
         sections[keyword] = content
     return sections
 
 
-def _read_cones(tokens: Tokens, section: str) -> _Cones:
-    total = tokens.integer(f"the size of {section}", 0, MAX_SIZE)
-    count = tokens.integer(f"the number of cones in {section}", 0, total)
-    names, sizes = tokens.take(2 * count, section).columns("a cone", "a cone's size")
-    known = np.isin(names.words, _CONES)
-    for position in names.positions[~known][:1]:
-        _refuse_unsupported(tokens, position)
-    names.require(known, f"one of {', '.join(_CONES)}")
-    cones = _Cones(names.words, sizes.integers(1, MAX_SIZE))
-    sizes.require((cones.names != "QR") | (cones.sizes >= 2), "2 or more in a rotated cone")
-    if cones.total != total:
-        tokens.reject(f"the cones of {section} cover {cones.total} entries, not {total}")
-    return cones
+def _read_entries(tokens: Tokens, section: str, sections: dict[str, Any]) -> sp.coo_array | None:
+    """Each entry has an index for each axis; a row and a column, if one of those is a matrix."""
+    if not (count := tokens.integer(f"the number of entries in {section}")):
+        return None
+    axes = _AXES[section]
+    for missing in (axis for axis in axes if axis not in sections):
+        tokens.reject(f"the section {missing} must come before the coefficients of {section}")
+    names = ["a row", "a column"] if len(axes) == 2 else ["an index"]
+    if any(axis.startswith("PSD") for axis in axes):
+        names = [*(f"an index of {axis}" for axis in axes), "a row", "a column"]
+    *fields, values = tokens.take((len(names) + 1) * count, section).columns(*names, "a value")
 
-
-def _read_entries(tokens: Tokens, section: str, *shape: int) -> sp.coo_array:
-    count = tokens.integer(f"the number of entries in {section}")
-    names = ("a row", "a column", "a value") if len(shape) == 2 else ("an index", "a value")
-    *axes, values = tokens.take(len(names) * count, section).columns(*names)
-    indices = tuple(axis.integers(0, size - 1) for axis, size in zip(axes, shape, strict=True))
-    _, firsts = np.unique(np.ravel_multi_index(indices, shape), return_index=True)
-    for again in np.delete(values.positions, firsts)[:1]:
-        tokens.fail(again, f"this coefficient of {section} is given twice, which CBF forbids")
-    return sp.coo_array((values.reals(), indices), shape=shape)
-
-
-def _refuse_unsupported(tokens: Tokens, position: int) -> None:
-    for pattern, feature in _UNSUPPORTED.items():
-        if re.fullmatch(pattern, word := tokens.words[position]):
-            tokens.fail(position, f"{feature} ({word}) are not supported")
-
-
-def _to_standard_cones(cones: _Cones) -> sp.csr_array:
-    """The matrix that takes these cones to {0} × R₊ × second-order cones, and drops free rows."""
-
-    def rows_in(*names: str) -> NDArray[np.intp]:
-        return np.flatnonzero(np.repeat(np.isin(cones.names, names), cones.sizes))
-
-    diagonal = np.ones(cones.total)
-    diagonal[rows_in("L-")] = -1
-    # 2uv >= |w|² with u, v >= 0 says that ((u + v)/√2, (u − v)/√2, w) is in the standard cone.
-    u = (np.cumsum(cones.sizes) - cones.sizes)[cones.names == "QR"]
-    diagonal[u], diagonal[u + 1] = np.sqrt(0.5), -np.sqrt(0.5)
-    across = sp.coo_array((diagonal[u], (u, u + 1)), (cones.total, cones.total))
-    change = sp.csr_array(sp.diags_array(diagonal) + across + across.T)
-    return change[np.concatenate([rows_in("L="), rows_in("L+", "L-"), rows_in("Q", "QR")])]
+    indices, factors = [], 1.0
+    for axis, field in zip(axes, fields, strict=False):
+        cones: Cones = sections[axis]
+        if axis.startswith("PSD"):
+            matrix = field.integers(0, len(cones.sizes) - 1)
+            orders = cones.parameters[matrix].astype(np.int64)
+            place, factors = _packing.places(orders, fields[-2], fields[-1], first=0)
+            indices.append(cones.starts[matrix] + place)
+        else:
+            indices.append(field.integers(0, cones.total - 1))
+    shape = tuple(sections[axis].total for axis in axes)
+    twice = f"this coefficient of {section} is given twice, which CBF forbids"
+    values.refuse_repeats(np.asarray(np.ravel_multi_index(indices, shape)), twice)
+    with np.errstate(over="ignore"):  # the program reports what is not finite
+        return sp.coo_array((factors * values.reals(), tuple(indices)), shape=shape)

@@ -7,8 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from . import _cbf, _fclib, _hdf5, _matlab, _matrix_market, _numpy, _siconos, _table, _variables
-from ._errors import FileError, within
+from . import (
+    _cbf,
+    _fclib,
+    _hdf5,
+    _lp,
+    _matlab,
+    _matrix_market,
+    _mps,
+    _numpy,
+    _sdpa,
+    _siconos,
+    _table,
+    _variables,
+)
+from ._errors import FileError, attempt, within
 from ._matrices import as_vector, square_size
 from ._problems import Problem
 from ._source import read_bytes
@@ -30,8 +43,8 @@ def load(
     """Read a problem from a file, whose format is recognised from its content.
 
     Args:
-        path: NumPy, MATLAB, FCLIB, Siconos text, CBF, Matrix Market or a plain table; it may be
-            compressed with gzip, bzip2 or xz.
+        path: NumPy, MATLAB, FCLIB, Siconos text, CBF, SDPA, MPS, QPS, LP, Matrix Market or a plain
+            table; it may be compressed with gzip, bzip2 or xz.
         q: The file of q, where `path` holds M alone.
         soc, free, nonneg: The cone that goes with M and q, as for `Cone`. Each of these options,
             and `q`, replaces a variable of the same name in the file.
@@ -45,7 +58,7 @@ def load(
     Raises:
         ValueError: The content is not a valid problem. The message names the file and the place.
         OSError: The file cannot be opened.
-        ImportError: The file is HDF5, and the extra `hdf5` is not installed.
+        ImportError: The extra `hdf5` is missing for an HDF5 file, or `mps` for MPS, QPS or LP.
     """
     if kind is not None and kind not in KINDS:
         raise ValueError(f"`kind` must be one of {', '.join(KINDS)}, not {kind!r}.")
@@ -81,10 +94,24 @@ def _read(path: Path, kind: str | None, is_table: bool, length: int | None = Non
         return _matlab.oriented(_variables.named(_matlab.read(content, _variables.NAMES)), length)
     if _hdf5.recognises(content):
         return _fclib.read(content, kind)
-    if _cbf.recognises(text := decode(content)):
-        return _cbf.read(text)
+    text = decode(content)
+    # MPS comes first, since its OBJSENSE is a keyword of CBF too.
+    for reader in (_mps, _lp, _cbf):
+        if reader.recognises(text):
+            return reader.read(text)
     _table.check_octave(text)
     if _matrix_market.BANNER.search(text, 0, 4096):
         matrix = _matrix_market.read(text)
         return {name: matrix if length is None else as_vector(matrix, name)}
-    return {name: _table.read(text, length)} if is_table else _siconos.read(text, kind)
+    return {name: _table.read(text, length)} if is_table else _read_numbers(text, kind)
+
+
+def _read_numbers(text: str, kind: str | None) -> Problem:
+    """SDPA and Siconos text have no keywords, and a small Siconos file may begin as SDPA does."""
+    if kind != "conic" and not _sdpa.recognises(text):
+        return _siconos.read(text, kind)
+    if not isinstance(program := attempt(_sdpa.read, text), FileError):
+        return program
+    if not isinstance(problem := attempt(_siconos.read, text, kind), FileError):
+        return problem
+    raise FileError(f"{program} (read as SDPA)")

@@ -165,10 +165,13 @@ class GlobalContact:
 
 @dataclass(frozen=True, eq=False)
 class ConeProgram:
-    """Minimise ½xᵀPx + cᵀx + offset, with b − Ax in {0} × R₊ × second-order cones.
+    """Minimise ½xᵀPx + cᵀx + offset, with b − Ax in a product of cones.
 
-    The rows are `zero` equations, `nonneg` inequalities, and a cone for each size in `soc`. x is
-    the file's. If `maximize` is true, `c` and `offset` are the negatives of the file's objective.
+    The rows are those of `conic.solve`: `zero` equations, `nonneg` inequalities, a second-order
+    cone for each size in `soc`, a packed matrix for each order in `semidefinite`, `exp`
+    exponential cones, and a power cone for each exponent in `power`. x is the file's, with any
+    matrix variables packed after the scalar ones. If `maximize` is true, `P`, `c` and `offset`
+    are the negatives of the file's objective.
     """
 
     kind: ClassVar[str] = "conic"
@@ -181,9 +184,13 @@ class ConeProgram:
     soc: tuple[int, ...]
     offset: float
     maximize: bool = False
+    semidefinite: tuple[int, ...] = ()
+    exp: int = 0
+    power: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        rows = self.zero + self.nonneg + sum(self.soc)
+        rows = self.zero + self.nonneg + sum(self.soc) + 3 * (self.exp + len(self.power))
+        rows += sum(k * (k + 1) // 2 for k in self.semidefinite)
         _check_data(c=(self.c, (self.size,)), A=(self.A, (rows, self.size)), b=(self.b, (rows,)))
         if self.P is not None:
             _check_data(P=(self.P, (self.size, self.size)))
@@ -194,7 +201,8 @@ class ConeProgram:
 
     def solve(self, **options: Any) -> conic.ConicSolution:
         """Call `conic.solve`. `objective` is the file's, with its constant and its sense."""
-        cone = {"zero": self.zero, "nonneg": self.nonneg, "soc": self.soc}
+        names = ("zero", "nonneg", "soc", "semidefinite", "exp", "power")
+        cone = {name: getattr(self, name) for name in names}
         solution = conic.solve(self.P, self.c, self.A, self.b, **cone, **options)
         objective = (-1 if self.maximize else 1) * (solution.objective + self.offset)
         return replace(solution, objective=objective)

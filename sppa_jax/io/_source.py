@@ -16,9 +16,11 @@ _COMPRESSIONS = {
 }
 _HEAD_BYTES = 2**14
 _V7, _ARRAYS = "use `save -v7`", "save M, q and the cone with `numpy.savez` or `save -v7`"
-_MODEL = f"write a cone program as CBF, or {_ARRAYS}"
+_MODEL = f"write a cone program as CBF or MPS, or {_ARRAYS}"
+_MPS = "save it as MPS, or in the LP format of CPLEX"
 # The type, the shape, a flag for complex numbers, and the length of the name that follows.
 _VERSION_4 = rb"(?s)(.\0\0\0.{8}[\0\1]\0{3}.\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.)\w"
+_LP_SOLVE = rb"(?i)(.*\n)*(min|max)(imi[sz]e)?:[^;:]*;[^;]*[<>=][^;]*;"
 _FOREIGN = {
     "a Git LFS pointer": (rb"version https://git-lfs", "fetch the data with `git lfs pull`"),
     "a MAT-file of version 4": (_VERSION_4, _V7),
@@ -27,6 +29,7 @@ _FOREIGN = {
     "an AMPL .nl file": (rb"[gb]\d+( +\d+){2}.*\n( +\d+){3}", _MODEL),
     "an AMPL model or its data": (rb"(.*\n)*(param|var) \w+.*(:=|[{>].*;)", _MODEL),
     "a GAMS model or its data": (rb"(?si).{0,24}GAMSGDX|.*\bsolve \w+ using \w+ ?;", _MODEL),
+    "the LP format of lp_solve": (_LP_SOLVE, _MPS),
     "a Harwell-Boeing matrix": (rb"(?i)(.*\n){2}[rcpi][suhzr][ae]( +\d+){3}", "use Matrix Market"),
     "a Python pickle": (rb"\x80[\2-\5]", _ARRAYS),
     "a data file of R or Julia": (rb"RD[ABX]\d\n|X\n\0\0\0|HDF5-based Julia|Julia data f", _ARRAYS),

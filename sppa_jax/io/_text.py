@@ -45,7 +45,7 @@ def lines_of(text: str) -> list[str]:
 def is_title(line: str) -> bool:
     """Whether a line is prose. One bad entry among numbers is a fault to report instead."""
     words = WORD.findall(line[:1000])
-    numeric = [_number(word) is not None or bool(_MISSING.match(word)) for word in words]
+    numeric = [to_number(word) is not None or bool(_MISSING.match(word)) for word in words]
     is_short_label = 0 < len(words) <= 3 and words[0].isalpha() and not numeric[0]  # "Run 3 12"
     return is_short_label or 2 * sum(numeric) <= len(words)
 
@@ -55,7 +55,7 @@ def to_numbers(words: list[str], lines: NDArray[np.intp]) -> NDArray[np.float64]
     if "," in "".join(words):
         _refuse_thousands(words, lines)
         words = [word.replace(",", ".") for word in words]
-    return np.array([_number(word) for word in words], dtype=np.float64)
+    return np.array([to_number(word) for word in words], dtype=np.float64)
 
 
 def quote(word: str) -> str:
@@ -76,7 +76,7 @@ def _refuse_thousands(words: list[str], lines: NDArray[np.intp]) -> None:
             raise FileError(f"line {lines[i]}: {mark} may mark decimals or thousands; {remedy}")
 
 
-def _number(word: str) -> float | None:
+def to_number(word: str) -> float | None:
     try:
         return float(word)
     except ValueError:

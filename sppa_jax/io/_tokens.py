@@ -21,16 +21,18 @@ _DECIMAL_COMMA = re.compile(r"(?<![^\s;:])([-+]?\d+),(\d+(?:[eEdD][-+]?\d+)?)(?!
 
 
 class Tokens:
-    """The words below a text's title, between white space, commas, semicolons or colons."""
+    """The words below a text's title, between white space, commas, semicolons or a `colon`."""
 
-    def __init__(self, text: str, is_title: Callable[[str], bool] = is_title) -> None:
+    def __init__(
+        self, text: str, is_title: Callable[[str], bool] = is_title, colon: str = ":"
+    ) -> None:
         lines = lines_of(text)
         body = "\n".join(dropwhile(is_title, lines))
         if not body:
             raise FileError("the file has no line of numbers")
         if "," in body and _commas_mark_decimals(body):
             body = _DECIMAL_COMMA.sub("\\1\0\\2", body)  # text holds no NUL
-        body = body.replace(",", " ").replace(";", " ").replace(":", " ").replace("\0", ",")
+        body = re.sub(colon, " ", body).replace(",", " ").replace(";", " ").replace("\0", ",")
         counts = [len(line.split()) for line in body.split("\n")]
         self.words = np.array(words := body.split(), dtype=object)
         self.lines = 1 + len(lines) - len(counts) + run_indices(np.array(counts))
@@ -101,6 +103,12 @@ class Span:
             position = int(self.positions[np.argmin(valid)])
             found = quote(self.tokens.words[position])
             self.tokens.fail(position, f"expected {expected} for {self.what}, found {found}")
+
+    def refuse_repeats(self, keys: NDArray[np.integer], message: str) -> None:
+        """Fail at the first word whose key is that of an earlier one."""
+        _, firsts = np.unique(keys, return_index=True)
+        for again in np.delete(self.positions, firsts)[:1]:
+            self.tokens.fail(again, message)
 
     def reals(self) -> NDArray[np.float64]:
         values = self.tokens.values[self.positions]

@@ -99,7 +99,7 @@ def test_each_origin_is_pinned_to_a_commit():
     entries = list(csv.DictReader(run("--list").stdout.splitlines(), delimiter="\t"))
     assert len({entry["file"] for entry in entries}) == len(entries) > 0
     for entry in entries:
-        name = re.escape(entry["file"].split("/")[1])
+        name = re.escape(entry["file"].split("/")[1].replace(".qps", ".SIF"))
         assert re.fullmatch(rf"https://.*/[0-9a-f]{{40}}/.*/{name}", entry["url"])
         assert re.fullmatch("[0-9a-f]{64}", entry["sha256"]) and entry["licence"]
 
@@ -107,4 +107,4 @@ def test_each_origin_is_pinned_to_a_commit():
 def test_the_checksums_are_those_of_the_files(data_dir, tmp_path):
     with serving(data_dir) as url:
         result = run(tmp_path, "--mirror", url)
-    assert result.exit_code == 0 and "91 of 91" in result.stdout
+    assert result.exit_code == 0 and "121 of 121" in result.stdout

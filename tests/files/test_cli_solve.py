@@ -14,6 +14,7 @@ import click
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from test_io_models import LP, MPS
 from test_io_samples import CBF
 
 from sppa_jax._cli import main
@@ -81,6 +82,28 @@ def test_cone_program_has_the_sense_and_the_constant():
     with np.load("x") as saved:
         np.testing.assert_allclose(saved["x"][:5], [1.5, 1, 8, -4, 0], atol=1e-4)
         assert (saved["x"].shape, saved["y"].shape) == ((9,), (12,))
+
+
+@pytest.mark.parametrize("content", [MPS, LP], ids=["MPS", "LP"])
+def test_quadratic_model(content):
+    # With y = x the objective is 7 − x/2 − x², which falls from the least x that is allowed.
+    Path("model").write_text(content)
+    result = solve("model --solver resna --json --out x")
+    assert (result.exit_code, result.stderr) == (0, "")
+    assert report(result)["results"][0]["objective"] == pytest.approx(3.8225, rel=1e-5)
+    with np.load("x") as saved:
+        np.testing.assert_allclose(saved["x"], [1.55, 1.55, 0.25], atol=1e-4)
+
+
+def test_semidefinite_program():
+    # The least x for which xI − [[2, 1], [1, 2]] is semidefinite is 3.
+    Path("sdp").write_text("1\n1\n2\n1\n0 1 1 1 2\n0 1 1 2 1\n0 1 2 2 2\n1 1 1 1 1\n1 1 2 2 1\n")
+    result = solve("sdp --out x")
+    assert result.exit_code == 0 and "objective" in result.stdout
+    with np.load("x") as saved:
+        np.testing.assert_allclose(saved["x"], [3], rtol=1e-6)
+        np.testing.assert_allclose(saved["s"], [1, -np.sqrt(2), 1], atol=1e-6)
+        np.testing.assert_allclose(saved["y"], [0.5, np.sqrt(0.5), 0.5], atol=1e-4)
 
 
 def test_a_bad_file_does_not_stop_the_others():

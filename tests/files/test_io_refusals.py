@@ -13,7 +13,9 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from test_io_cones import CONES, SDPA
 from test_io_misreads import RELAY, SECTIONS
+from test_io_models import LP, MPS
 from test_io_samples import (
     CBF,
     QP,
@@ -99,11 +101,6 @@ WHOLE_FILES = {
     "for another kind pass --kind": "2.5 7\n1\n",
     # CBF
     r"line 48: integer variables \(INT\)": CBF + "\nINT\n1\n0\n",
-    r"semidefinite parts \(PSDVAR\)": CBF.replace("VAR\n", "PSDVAR\n1\n2\nVAR\n"),
-    r"semidefinite parts \(PSDCON\)": CBF + "PSDCON\n1\n2\n",
-    r"line 11: exponential cones \(EXP\*\)": CBF.replace("QR", "EXP*"),
-    r"power cones \(POWCONES\)": CBF.replace("OBJSENSE", "POWCONES\n1 2\n2\n1.0\n1.0\nOBJSENSE"),
-    r"power cones \(@0\)": CBF.replace("QR", "@0:POW"),
     "expected one of F, L=.* found 'ONENORM'": CBF.replace("QR", "ONENORM"),
     "cones of VAR cover 9 entries, not 10": CBF.replace("9 5", "10 5"),
     "0 to 10000000 for the size of VAR": CBF.replace("9 5", "9000000000 5"),
@@ -114,7 +111,7 @@ WHOLE_FILES = {
     "section OBJSENSE is missing": CBF.replace("OBJSENSE\nMAX", ""),
     "expected MIN or MAX": CBF.replace("MAX", "UP"),
     "OBJBCOORD appears twice": CBF + "OBJBCOORD\n1\n",
-    "VAR must come before": "VER\n3\nOBJACOORD\n0\n",
+    "VAR must come before": "VER\n3\nOBJACOORD\n1\n0 1.5\n",
     # NumPy and MATLAB
     r"`q` is missing \(there is `M`, `soc`\).*--q": npz(q=None),
     "`soc` is missing.*--soc": npz(soc=None),
@@ -260,7 +257,10 @@ TWO_FILES = {"q": line(Q), "soc": [4]}
 TEXTS = {
     "siconos": ([siconos(kind, storage).encode() for kind in KINDS for storage in STORAGES], {}),
     "siconos, the rest": ([RELAY.encode(), SECTIONS.encode()], {}),
-    "cbf": ([CBF.encode()], {}),
+    "cbf": ([CBF.encode(), CONES.encode()], {}),
+    "sdpa": ([SDPA.encode()], {}),
+    "mps": ([MPS.encode()], {}),
+    "lp": ([LP.encode()], {}),
     "matrix market": (
         [written(scipy.io.mmwrite, M) for A in (W, W + W.T) for M in (A, sp.coo_array(A))],
         TWO_FILES,

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from test_io_cones import CONES, SDPA
+from test_io_models import LP, MPS
 from test_io_samples import CBF, Q, W, assert_holds, dense, line, load, siconos, text, written
 
 pytestmark = pytest.mark.newest
@@ -57,15 +59,25 @@ SAMPLES = {
     "triplets": (siconos("lcp", "triplets"), {}),
     "columns": (siconos("global-contact", "columns"), {}),
     "cbf": (CBF, {}),
+    "cbf with every cone": (CONES, {}),
+    "sdpa": (SDPA, {}),
+    "mps": (MPS, {}),
+    "lp": (LP, {}),
     "matrix market": (written(scipy.io.mmwrite, sp.coo_array(W)).decode(), TWO_FILES),
     "table": (text(*map(line, W)), TWO_FILES),
 }
+# These formats give a comma, or a letter after a number, a meaning of its own.
+AMBIGUOUS = {"sdpa": "decimal commas", "mps": "decimal commas", "lp": "decimal commas|Fortran"}
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_same_problem(sample, spelling):
     content, options = SAMPLES[sample]
+    if sample in AMBIGUOUS and re.search(AMBIGUOUS[sample], spelling):
+        with pytest.raises(ValueError, match=r"problem: line \d"):
+            load(SPELLINGS[spelling](content), **options)
+        return
     expected = {name: dense(value) for name, value in vars(load(content, **options)).items()}
     assert_holds(load(SPELLINGS[spelling](content), **options), **expected)
 
