@@ -1,4 +1,4 @@
-"""A differentiable JAX solver for second-order cone complementarity problems."""
+"""A differentiable JAX solver for cone complementarity problems."""
 
 import importlib
 from types import ModuleType
@@ -9,7 +9,7 @@ from ._front.optimise import minimize, nash
 from ._front.solve import solve
 from ._maps import Affine, Tensor
 from ._results.solution import Solution, SolveWarning, Status
-from ._sets import Box, Cone, ConvexSet, Product
+from ._sets import Box, Cone, ConvexSet, Product, Semidefinite
 from ._solvers import SNFB, SPPA, Homotopy, InteriorPoint, ReSNA, ShiftedSPPA
 from ._util import pickles as _pickles
 
@@ -28,6 +28,7 @@ __all__ = [
     "InteriorPoint",
     "Product",
     "ReSNA",
+    "Semidefinite",
     "ShiftedSPPA",
     "Solution",
     "SolveWarning",

@@ -66,7 +66,7 @@ def penalty(
     _check(smoothing, sigma)
     (x,) = cone._vectors(x=x)
     geometry = cone._geometry(x.dtype)
-    geometry.require_cone("`penalty`")
+    geometry.require_second_order("`penalty`")
     return lift_smoothly(_power(smoothing, jnp.asarray(mu, x.dtype), sigma), geometry, x)
 
 

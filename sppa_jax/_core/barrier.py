@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._sets import Geometry
-from .._sets.nesterov_todd import NesterovTodd, Slack, enter, net
+from .._sets.kinds.scaling import Slack, net
+from .._sets.nesterov_todd import NesterovTodd, enter
 from .._util.arrays import Scalar, Vector, select
 from .newton import Newton, least_shift
 from .problem import ScaledProblem

@@ -55,6 +55,6 @@ def _errors(problem: Problem, here: Iterate) -> tuple[Scalar, Scalar]:
     scaled = ScaledProblem.afresh(problem, here)
     evidence = Evidence(scaled)
     terms = evidence.terms + scaled.magnitudes(scaled.scale)
-    error = jnp.max(scaled.geometry.backward_error(scaled.x, scaled.y, terms))
+    error = jnp.max(scaled.geometry.backward_error(scaled.x, scaled.y, terms, evidence.units))
     forward = sensitivity(evidence, evidence.newton(True, True), None, True).x_error
     return jnp.where(all_finite(here.y), error, jnp.inf), forward

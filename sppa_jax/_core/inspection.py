@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 from .._compat import host_call
 from .._linear import choose
 from .._results.explain import Facts
+from .._sets.layout import Layout
 from .._util.arrays import Count, Flag, Scalar, Vector
 from .problem import Iterate, Problem
 
@@ -66,12 +67,15 @@ def _is_matrix_free(problem: Problem, x: Vector) -> bool:
     return problem.F._structure.stored is None and choose(problem.F, x, problem.linear) == "krylov"
 
 
-def inspect(problem: Problem, x: np.ndarray, y: np.ndarray) -> Facts:
-    geometry, at = problem.geometry, Iterate(jnp.asarray(x), jnp.asarray(y))
+def inspect(problem: Problem, layout: Layout, x: np.ndarray, y: np.ndarray) -> Facts:
+    """x, y and the facts go by the entries of the leaves, of which packing would drop some."""
+    entries, places = Layout(layout.tree, layout.shapes), layout.places()
+    at = Iterate(*(layout.join("x", entries.split(jnp.asarray(v))) for v in (x, y)))
+    geometry = problem.geometry
     single = (np.array(geometry.blocks.sizes) == 1)[geometry.blocks.owner]
     lower = np.where(single & ~geometry.interval_variables, 0, geometry.lower)
     jacobian = system = None
-    if not _is_matrix_free(problem, at.x):
+    if not (_is_matrix_free(problem, at.x) or layout.packed):
         jacobian, system = _linearised(problem, at)
     if isinstance(jacobian, BCOO):
         indices = np.asarray(jacobian.indices)
@@ -79,10 +83,10 @@ def inspect(problem: Problem, x: np.ndarray, y: np.ndarray) -> Facts:
         entries = np.asarray(jacobian.data)[inside], indices[inside].T
         jacobian = sp.coo_array(entries, shape=jacobian.shape)
     return Facts(
-        lower=lower,
-        upper=np.asarray(geometry.upper),
-        single=single,
-        held=np.asarray(geometry.resting(geometry.derivative(at.x, at.y)[0])),
+        lower=lower[places],
+        upper=np.asarray(geometry.upper)[places],
+        single=single[places],
+        held=np.asarray(geometry.resting(geometry.derivative(at.x, at.y)[0]))[places],
         jacobian=None if jacobian is None else sp.csr_array(jacobian),
         system=None if system is None else np.asarray(system),
         advice=advice(problem, at.x),

@@ -141,20 +141,29 @@ def _tangents(
     D, E = scaled[0].derivative(scaled[0].off_axis(*scaled[1:], mu), scaled[2], mu)
     unit = jnp.where(pinned, 0, 1 / scale)
     D = D.times(weight)
-    system = System(E, D, unit, sizes=sizes)
-    rhs = -D.mv(F_dot / scale)
+    drift = scaled[0].drift(*scaled[1:], mu) if geometry.groups else None
+
+    def times_D(v: Vector) -> Vector:
+        return D.mv(v) if drift is None else D.mv(v) + drift(v)
+
+    def product(v: Vector) -> Vector:
+        image = unit * push(unit * v)
+        fixed = E.mv(v) + D.mv(image)
+        return fixed if drift is None else fixed + drift(image - v)
+
+    rhs = -times_D(F_dot / scale)
     if geometry.bounded:
         carried = geometry.movement(
             geometry_dot, x, y * rows / scale, mu if mu is None else mu / scale
         )
-        rhs += scale * carried - D.mv(push(jnp.where(pinned, carried, 0)) / scale)
+        rhs += scale * carried - times_D(push(jnp.where(pinned, carried, 0)) / scale)
 
     cutoff = _cutoff(*lax.stop_gradient((*scaled, mu)))
     heavy = (*base[:2], lax.stop_gradient((E, D, unit, sizes)), cutoff)
 
     def solve(transpose: bool, _: Any, rhs: Vector) -> Vector:
         general = Traced(lambda b: _least_squares(linear, transpose, heavy, b), rhs)
-        entries = base[0]._structure.entries if linear == "auto" else None
+        entries = base[0]._structure.entries if linear == "auto" and not geometry.groups else None
         if entries is None:
             return chunked(general, rhs, limit=limit)
         return saddle.least_squares(
@@ -162,7 +171,7 @@ def _tangents(
         )
 
     x_dot = lax.custom_linear_solve(
-        functools.partial(system.mv, push),
+        product,
         rhs,
         solve=functools.partial(solve, False),
         transpose_solve=functools.partial(solve, True),

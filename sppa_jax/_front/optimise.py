@@ -257,7 +257,7 @@ def _advice(request: Request) -> Callable[[], str]:
 
 
 def _minimum(request: Request, game: bool) -> Stationary:
-    places = request.layout.split(np.arange(request.x0.size))
+    places = request.layout.spans()
     players = places["variables"].values() if game else [places["variables"]]
     player = np.full(request.x0.size, -1, np.int32)
     for number, own in enumerate(players):

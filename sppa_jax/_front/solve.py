@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -178,7 +179,7 @@ def answer(request: Request, found: Solution | None = None) -> Solution:
     """The result for the caller. A model may have `found` it by a `search` of its own."""
     solution = _solve(request, found)
     if is_eager(request):
-        remember(solution, functools.partial(inspect, request.problem))
+        remember(solution, functools.partial(inspect, request.problem, request.layout))
     return solution
 
 
@@ -192,9 +193,18 @@ def _solve(request: Request, found: Solution | None) -> Solution:
         x, y = _differentiable(request, dataclasses.replace(solution, y=y))
         y = y if request.coarse is None else graft(solution.y, y)
     aux = None if request.aux is None else evaluate_at(request.aux, x, solution.success)
-    return dataclasses.replace(
-        solution, x=request.layout.split(x), y=request.layout.split(y), aux=aux
-    )
+    layout = request.layout
+    solution = _by_entries(layout, solution) if layout.packed else solution
+    return dataclasses.replace(solution, x=layout.split(x), y=layout.split(y), aux=aux)
+
+
+def _by_entries(layout: Layout, solution: Solution) -> Solution:
+    """The rows and the certificate as they are in the matrices, and not in the packed vector."""
+    rows, proof = solution.furthest_rows, solution.certificate
+    entries = jnp.asarray(np.unique(layout.places(), return_index=True)[1], rows.dtype)
+    rows = jnp.where(rows < 0, rows, entries[rows])
+    proof = None if proof is None else layout.split(proof)
+    return dataclasses.replace(solution, furthest_rows=rows, certificate=proof)
 
 
 def _gave_up(solution: Solution) -> Array:
@@ -211,6 +221,7 @@ def _better(first: Solution, second: Solution) -> Solution:
 def _differentiable(request: Request, solution: Solution) -> tuple[Vector, Vector]:
     """x and y, with their derivatives attached."""
     problem, smoothing, exact = request.problem, request.smoothing, (solution.x, solution.y)
+    problem = dataclasses.replace(problem, geometry=problem.geometry.smoothed())
     derive = functools.partial(attach, problem.F, problem.geometry, linear=problem.linear)
     if smoothing is None:
         return derive(BasePoint(*exact, solution.success, None))

@@ -19,7 +19,7 @@ from .base import Jacobian, System
 from .dense import Dense
 from .gmres import VECTORS
 from .krylov import MatrixFree, Stored
-from .sparse import Sparse
+from .sparse.jacobian import Sparse, suits_host
 
 Method = Literal["auto", "dense", "sparse", "krylov"]
 
@@ -78,7 +78,7 @@ class _HostOnCPU(Sparse):
         return self._by_platform(solve, (system, cutoff), rhs)
 
     def _by_platform(self, solve: Callable[..., Array], own: Any, rhs: ArrayLike) -> Array:
-        structured = not own[0].A.dense_blocks  # the host holds only the blocks of cones
+        structured = suits_host(own[0])
 
         def pick(lanes: Lanes) -> Callable[[Any, Vector], Vector]:
             host = lanes.cpu and structured
@@ -120,14 +120,15 @@ def choose(F: Map, x: Vector, method: Method) -> Method:
             f'linear="sparse" needs the pattern of a sparse matrix, but F {kind}. Pass a SciPy or '
             'JAX sparse matrix, as in Affine(M, q), or use linear="dense" or linear="krylov".'
         )
-    if method == "dense" and not _fits(x):
+    if method == "dense" and not _fits(x, stored):
         fix = 'Use ShiftedSPPA(linear="krylov"), which needs only products with the Jacobian'
         if isinstance(stored, BCOO):
             fix += ', or linear="sparse"'
         elif stored is not None:
             fix += ", or pass the matrix in SciPy or JAX sparse form"
+        needed = _dense_bytes(x, stored)
         raise ValueError(
-            f"A dense Newton system with {x.size} unknowns needs {_dense_bytes(x) / 1e9:.3g} GB "
+            f"A dense Newton system with {x.size} unknowns needs {needed / 1e9:.3g} GB "
             f"of memory, but no device here has over {_memory() / 1e9:.3g} GB. {fix}."
         )
     return method
@@ -157,12 +158,14 @@ def _finite(matrix: Matrix) -> Matrix:
     return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
 
-def _fits(x: Vector) -> bool:
-    return x.size <= _SMALL or _dense_bytes(x) <= _memory()
+def _fits(x: Vector, stored: Any = None) -> bool:
+    return x.size <= _SMALL or _dense_bytes(x, stored) <= _memory()
 
 
-def _dense_bytes(x: Vector) -> int:
-    return _DENSE_COPIES * x.size**2 * x.dtype.itemsize
+def _dense_bytes(x: Vector, stored: Any) -> int:
+    """A map that holds its matrix in parts states the shape that its system takes."""
+    entries = stored.size if isinstance(stored, jax.ShapeDtypeStruct) else x.size**2
+    return _DENSE_COPIES * entries * x.dtype.itemsize
 
 
 def _memory() -> float:

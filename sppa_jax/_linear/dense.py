@@ -90,7 +90,7 @@ class Dense(Jacobian):
         *more: Array,
     ) -> Vector:
         def choose(lanes: Lanes) -> _Solve:
-            if system.A.dense_blocks:
+            if system.A.framed:
                 return plain
             kernel = lanes.kernels.system(system.A.blocks.sizes, rhs.dtype, method)
             return functools.partial(compiled, kernel) if kernel else plain

@@ -109,7 +109,7 @@ def _in_general(solution: Any, source: _Source | None = None) -> Iterator[str]:
     furthest = solution.furthest_rows.tolist()
     if lines := [_violation(rows, facts, i) for i in furthest if i >= 0]:
         yield "\n".join(["Furthest from holding:", *lines])
-    if solution.certificate is not None and (size := np.abs(solution.certificate)).any():
+    if solution.certificate is not None and (size := np.abs(solution.certificate).ravel()).any():
         conflict = np.flatnonzero(size > np.finfo(size.dtype).eps ** 0.25 * size.max())
         yield f"The certificate shows that these cannot all hold: {rows.names('F', conflict)}."
     if facts is None:

@@ -6,6 +6,7 @@ from .box import Box, Product
 from .cone import Cone
 from .convex import ConvexSet
 from .geometry import Geometry
+from .semidefinite import Semidefinite
 from .spectral import BlockDiagonal, Spectrum
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "ConvexSet",
     "Geometry",
     "Product",
+    "Semidefinite",
     "Set",
     "Spectrum",
 ]

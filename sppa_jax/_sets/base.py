@@ -41,12 +41,14 @@ class Set(eqx.Module):
         return self._geometry(x.dtype).residual(x, y)
 
     def _vectors(self, **named: ArrayLike) -> list[Array]:
-        arrays = {name: jnp.asarray(value) for name, value in named.items()}
-        for name, array in arrays.items():
-            if array.shape != (self.size,):
-                raise ValueError(
-                    f"`{name}` has shape {array.shape} but the set covers {self.size} variables. "
-                    "Pass one vector of that size; use jax.vmap for a batch."
-                )
-        floats = [a.dtype for a in arrays.values() if jnp.issubdtype(a.dtype, jnp.inexact)]
-        return [array.astype(jnp.result_type(float, *floats)) for array in arrays.values()]
+        arrays = [self._vector(name, jnp.asarray(value)) for name, value in named.items()]
+        floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)]
+        return [array.astype(jnp.result_type(float, *floats)) for array in arrays]
+
+    def _vector(self, name: str, x: Array) -> Array:
+        if x.shape != (self.size,):
+            raise ValueError(
+                f"`{name}` has shape {x.shape} but the set covers {self.size} variables. "
+                "Pass one vector of that size; use jax.vmap for a batch."
+            )
+        return x

@@ -1,7 +1,6 @@
 """Bounds, and products of bounds and cones: the mixed complementarity problem."""
 
 import contextlib
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterable
@@ -18,6 +17,7 @@ from .._util.checks import as_data
 from .base import Set
 from .blocks import Blocks
 from .geometry import Geometry
+from .kinds.base import grouped
 
 
 class Box(Set):
@@ -108,18 +108,15 @@ class Product(Set):
         intervals = tuple(itertools.chain.from_iterable(part.intervals for part in parts))
         bounded = any(part.bounded for part in parts)
         starts = itertools.accumulate((part.blocks.size for part in parts), initial=0)
-        projected = tuple(
-            dataclasses.replace(own, start=start + own.start)
-            for part, start in zip(parts, starts, strict=False)
-            for own in part.projected
-        )
-        return Geometry(Blocks(sizes), intervals, lower, upper, bounded, projected)
+        pairs = zip(parts, starts, strict=False)
+        groups = grouped(own.moved(start) for part, start in pairs for own in part.groups)
+        return Geometry(Blocks(sizes), intervals, lower, upper, bounded, groups)
 
 
 def _check_parts(parts: Iterable[Any]) -> None:
     for part in parts:
         if not isinstance(part, Set):
             raise TypeError(
-                f"Product takes Cone, Box, ConvexSet and Product arguments, but got a "
+                f"Product takes sets, such as Cone, Box and ConvexSet, but got a "
                 f"{type(part).__name__}. Write Product(a, b), not Product([a, b])."
             )

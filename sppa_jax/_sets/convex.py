@@ -12,6 +12,7 @@ from .._util.arrays import Vector
 from .._util.checks import check_count, check_shape
 from .base import Set
 from .blocks import Blocks
+from .frames import Rows
 from .geometry import Geometry
 from .kinds.projected import Projected
 
@@ -45,5 +46,5 @@ class ConvexSet(Set):
             traced = Traced(unchecked(self.projection), jax.ShapeDtypeStruct((n,), dtype))
         check_shape("project(x)", traced.output, (n,), f"the ConvexSet has size {n}")
         lower, upper = (jnp.full(n, end, dtype) for end in (-jnp.inf, jnp.inf))
-        own = Projected(traced.with_numbers_as_data(), jnp.ones((), dtype), start=0, size=n)
+        own = Projected(Rows(0, n), traced.with_numbers_as_data(), jnp.ones((), dtype))
         return Geometry(Blocks((n,)), (False,), lower, upper, True, (own,))

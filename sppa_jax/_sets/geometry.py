@@ -2,11 +2,12 @@
 
 With P the projection, x solves the problem exactly when x − P(x − y) = 0 for y = F(x). The smoothed
 projection P_μ smooths max(0, λ) at every kink: at both spectral values of a cone, and at both ends
-of an interval. Each kind of set has a module of its own. Cones and intervals are each computed on
-the whole vector and then merged, so the program grows with the kinds and not with the blocks.
+of an interval. Each kind of set has a module of its own and is computed on all its blocks at once,
+so the program grows with the kinds and not with the blocks.
 """
 
 import dataclasses
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -17,8 +18,9 @@ from jaxtyping import Array, Bool
 
 from .._util.arrays import PerBlock, Scalar, Vector, epsilon, ratio
 from .blocks import Blocks
+from .frames import Framed
+from .kinds.base import ConeKind, Kind
 from .kinds.interval import Intervals
-from .kinds.projected import Projected
 from .kinds.soc import Cones
 from .spectral import BlockDiagonal
 
@@ -26,12 +28,13 @@ RESTING = 1e-4  # the slope of P_μ below which a variable is clearly at a bound
 
 
 class Geometry(eqx.Module):
-    """A product of second-order cones, intervals and sets that are known by their projection.
+    """A product of intervals, second-order cones, and `groups` of sets of other kinds.
 
     Blocks marked in `intervals` have size 1 and lie between `lower` and `upper`. Other blocks are
-    cones, unless one of the `projected` covers them. The set is a cone unless it is `bounded`.
+    second-order cones, unless a group covers them. The set is a cone unless it is `bounded`.
 
-    Wherever a method takes `mu`, None means no smoothing.
+    Wherever a method takes `mu`, None means no smoothing. Some kinds do without it anyway, unless
+    they are `smoothed`.
     """
 
     blocks: Blocks
@@ -39,7 +42,7 @@ class Geometry(eqx.Module):
     lower: Vector
     upper: Vector
     bounded: bool = eqx.field(static=True)
-    projected: tuple[Projected, ...] = ()
+    groups: tuple[Kind, ...] = ()
 
     @property
     def interval_blocks(self) -> np.ndarray:
@@ -50,14 +53,28 @@ class Geometry(eqx.Module):
         return self.interval_blocks[self.blocks.owner]
 
     @property
+    def second_order(self) -> np.ndarray:
+        """The blocks that are second-order cones or half-lines."""
+        return ~self.interval_blocks & ~self._covered(self.groups)
+
+    @property
+    def cone_groups(self) -> list[ConeKind]:
+        return [group for group in self.groups if isinstance(group, ConeKind)]
+
+    @property
     def cone_blocks(self) -> np.ndarray:
-        starts = [part.start for part in self.projected]
-        return ~self.interval_blocks & ~np.isin(self.blocks.starts, starts)
+        return self.second_order | self._covered(self.cone_groups)
+
+    @property
+    def has_barrier(self) -> bool:
+        """Whether every block has one, and so a smoothed projection too."""
+        return len(self.cone_groups) == len(self.groups)
 
     @property
     def degree(self) -> int:
-        """The number of cones and half-lines, or 1."""
-        return max(int(self.cone_blocks.sum()), 1)
+        """That of the cones' barrier, or 1."""
+        others = sum(group.degree * len(group.rows.index) for group in self.cone_groups)
+        return max(int(self.second_order.sum()) + others, 1)
 
     @property
     def curved(self) -> np.ndarray:
@@ -83,48 +100,62 @@ class Geometry(eqx.Module):
         return self.project(zero) if self.bounded else zero
 
     def require_smoothing(self, who: str) -> None:
-        if self.projected:
+        if not self.has_barrier:
             raise TypeError(
                 f"{who} needs a smoothed projection, which a ConvexSet does not have. Use the "
                 "default solver without `grad_smoothing`, or state the set by cones and bounds."
             )
 
-    def require_cone(self, who: str) -> None:
+    def require_second_order(self, who: str) -> None:
         self.require_smoothing(who)
-        if self.bounded:
+        if self.bounded or self.groups:
             raise TypeError(
-                f"{who} handles cones only, but the set holds a Box. "
-                "Use the default solver, ShiftedSPPA(), which handles bounds."
+                f"{who} handles second-order cones only, but the set holds "
+                f"{self.groups[0].name if self.groups else 'a Box'}. The default solver, "
+                "ShiftedSPPA(), takes every set."
             )
 
     def scaled(self, factor: Vector) -> "Geometry":
         """The set of factor·x, for a positive factor that is constant on each block."""
         if not self.bounded:
             return self
-        projected = tuple(
-            dataclasses.replace(part, factor=part.factor * factor[part.start])
-            for part in self.projected
-        )
+        groups = tuple(group.scaled(factor) for group in self.groups)
         lower, upper = self.lower * factor, self.upper * factor
-        return dataclasses.replace(self, lower=lower, upper=upper, projected=projected)
+        return dataclasses.replace(self, lower=lower, upper=upper, groups=groups)
+
+    def smoothed(self) -> "Geometry":
+        """The same set, for a caller that needs P_μ itself and not just a good Newton step."""
+        return dataclasses.replace(self, groups=tuple(group.smoothed() for group in self.groups))
 
     def project(self, z: Vector) -> Vector:
-        return self._by_kind("project", z)
+        return _in_groups(self.groups, self._plainly("project", z), "project", z)
 
     def natural_map(self, x: Vector, y: Vector, mu: Scalar | None = None) -> Vector:
         """x − P_μ(x − y), in a form where neither of x and y can hide the other in rounding."""
-        return self._by_kind("natural_map", x, y, mu=mu)
+        plain = self._plainly("natural_map", x, y, mu=mu)
+        return _in_groups(self.groups, plain, "natural_map", x, y, mu=mu)
+
+    def centred(self, x: Vector, y: Vector, mu: Scalar) -> tuple[Vector, Vector]:
+        """A pair inside the cones, beside x and y, that is near the central path at μ²."""
+        phi = jnp.where(self.free, 0, self._plainly("natural_map", x, y, mu=mu))
+        pair = x - phi, jnp.where(self.free, 0, y - phi)
+        for group in self.cone_groups:
+            own = group.centred(group.rows.take(x), group.rows.take(y), mu)
+            pair = group.rows.put(pair[0], own[0]), group.rows.put(pair[1], own[1])
+        return pair
 
     def residual(self, x: Vector, y: Vector) -> Scalar:
         """The largest 2-norm of a block of the natural map: the paper's (21)."""
         return jnp.max(self.blocks.norm(self.natural_map(x, y)), initial=0)
 
-    def backward_error(self, x: Vector, y: Vector, sizes: Vector) -> Vector:
+    def backward_error(self, x: Vector, y: Vector, sizes: Vector, units: Vector) -> Vector:
         """How far each row of y must move, over its size, for −y to be normal to the set at x.
 
-        x is in the set. Whether it is at a bound or the apex is read from x alone, and exactly.
+        x is in the set. Whether it is at a bound or the apex is read from x alone, and exactly. No
+        float is exactly on a curved boundary, so x may move there too, by a share of its `units`.
         """
-        return self._by_kind("backward_error", x, y, sizes)
+        plain = self._plainly("backward_error", x, y, sizes)
+        return _in_groups(self.groups, plain, "backward_error", x, y, sizes, units)
 
     def derivative(
         self, x: Vector, y: Vector, mu: Scalar | None = None
@@ -134,17 +165,29 @@ class Geometry(eqx.Module):
         At a kink of P this takes the side where x is at its bound.
         """
         spectrum, *on_cones = self._cones.slopes(x - y, mu)
-        dense = [part.slopes((x - y)[part.rows]) for part in self.projected]
+        others = [(own.rows, own.slopes(own.rows.take(x - y), mu)) for own in self.groups]
 
         def operator(side: int) -> BlockDiagonal:
             spectra = on_cones[side]
             if any(self.intervals):
                 own = self.blocks.head(self._intervals.slopes(x, y, mu)[side])
                 spectra = (jnp.where(self.interval_blocks, own, each) for each in spectra)
-            blocks = tuple(pair[side] for pair in dense)
-            return dataclasses.replace(spectrum.operator(*spectra), dense_blocks=blocks)
+            framed = tuple(Framed(rows, own.frame, own[1 + side]) for rows, own in others)
+            return dataclasses.replace(spectrum.operator(*spectra), framed=framed)
 
         return operator(0), operator(1)
+
+    def drift(self, x: Vector, y: Vector, mu: Scalar | None) -> Callable[[Vector], Vector]:
+        """A linear map that is zero, and has the derivatives that D lacks in its framed blocks."""
+        maps = [(own.rows, own.drift(own.rows.take(x - y), mu)) for own in self.groups]
+
+        def product(v: Vector) -> Vector:
+            image = jnp.zeros_like(v)
+            for rows, own in maps:
+                image = rows.put(image, own(rows.take(v)))
+            return image
+
+        return product
 
     def movement(self, tangent: "Geometry", x: Vector, y: Vector, mu: Vector | None) -> Vector:
         """How P_μ(x − y) moves while the set moves by `tangent`, whose None is no move."""
@@ -152,26 +195,25 @@ class Geometry(eqx.Module):
         ends = (at_lower.coslope, tangent.lower), (at_upper.slope, tangent.upper)
         move = sum((slope * end for slope, end in ends if end is not None), jnp.zeros_like(x))
         move = jnp.where(self.interval_variables, move, 0)
-        for part, change in zip(self.projected, tangent.projected, strict=True):
-            move = move.at[part.rows].set(part.movement(change, (x - y)[part.rows]))
+        for own, change in zip(self.groups, tangent.groups, strict=True):
+            move = own.rows.put(move, own.movement(change, own.rows.take(x - y)))
         return move
 
     def near_kink(self, x: Vector, y: Vector, margin: PerBlock) -> Bool[Array, ""]:
         """Whether x − y is within `margin` of a point where P has no derivative."""
         margins = self.blocks.spread(margin)
         distance = self._merge(self._cones.kink_distance(x, y), self._intervals.kink_distance(x, y))
-        near = distance <= margins
-        for part in self.projected:
-            near = near.at[part.rows].set(part.near_kink((x - y)[part.rows], margins[part.start]))
-        return jnp.any(near)
+        return jnp.any(_in_groups(self.groups, distance <= margins, "near_kink", x - y, margins))
 
     def held(self, x: Vector, y: Vector) -> Bool[Array, " n"]:
         """The variables that y holds exactly at a bound or the apex, which no rescaling changes."""
-        return self._merge(self._cones.held(x, y) & self._in_cones, self._intervals.held(x, y))
+        held = self._merge(self._cones.held(x, y), self._intervals.held(x, y))
+        return _in_groups(self.groups, held, "held", x, y)
 
     def resting(self, D: BlockDiagonal) -> Bool[Array, " n"]:
         """The variables that the derivative D of P_μ shows to be clearly at a bound or the apex."""
-        return self.blocks.spread(D.largest() < RESTING)
+        resting = D.largest() < RESTING
+        return self.blocks.spread(resting if self.has_barrier else resting & self._known)
 
     def rest(self, y: Vector) -> Vector:
         """Where the variables rest that y pushes to a bound or the apex."""
@@ -179,23 +221,29 @@ class Geometry(eqx.Module):
 
     def settle(self, x: Vector, D: BlockDiagonal) -> Vector:
         """x, after a Newton step with D, put exactly on the faces that D holds it on."""
-        return jnp.where(self._in_cones, self._cones.settle(x, D), x)
+        return jnp.where(self._in_second_order, self._cones.settle(x, D), x)
 
     def retract(self, x: Vector, dx: Vector) -> tuple[Vector, Vector]:
         """x + dx in the logarithm of the distance to the bound or apex ahead, which stays positive,
         and the share of that distance that dx itself would take."""
-        head, spread = self.blocks.head, self.blocks.spread
+        head, spread = self.height, self.blocks.spread
         gap = x - (bound := self.rest(-dx))
-        known = self.cone_blocks | self.interval_blocks
-        share = spread(jnp.where(known & (head(gap) != 0), -head(dx) / head(gap), 0))
-        sideways = jnp.where(self.blocks.is_head, 0, dx + share * gap)
+        share = spread(jnp.where(self._known & (head(gap) != 0), -head(dx) / head(gap), 0))
+        sideways = jnp.where(self.blocks.is_head & ~self._grouped, 0, dx + share * gap)
         least = epsilon(x) * jnp.abs(bound)
         move = jnp.exp(-share) * (gap + sideways)
         return bound + jnp.where(jnp.abs(move) < least, jnp.sign(gap) * least, move), share
 
     def identity(self) -> Vector:
-        """The Jordan identity e on cones, and zero elsewhere."""
-        return jnp.asarray(self.blocks.is_head & self._in_cones, self.lower.dtype)
+        """The centre e of the cones, which is their Jordan identity if they have one, or 0."""
+        centre = (self.blocks.is_head & self._in_second_order).astype(float)
+        for group in self.cone_groups:
+            centre[group.rows.index] = group.centre()
+        return jnp.asarray(centre, self.lower.dtype)
+
+    def height(self, v: Vector) -> PerBlock:
+        """Each block's share of e, which measures a point of a cone. On an interval it is v."""
+        return self.blocks.head(_in_groups(self.cone_groups, v, "height", v))
 
     def inward(self, x: Vector) -> Vector:
         """A direction into the set: e on cones, and ±1 for a variable at one of its bounds."""
@@ -209,29 +257,40 @@ class Geometry(eqx.Module):
         return jnp.where(self.interval_variables, inside, x + margin * self.identity())
 
     def depth(self, v: Vector) -> Vector:
-        """How far each variable's block of v is inside its cone. It is negative outside."""
-        return self._cones.depth(v)
+        """How far each variable's block of v is inside its dual cone, at least, if it is."""
+        return _in_groups(self.cone_groups, self._cones.depth(v), "depth", v)
 
     @jax.jit  # a program calls it in several places, and so traces and lowers it once
     def violations(self, x: Vector, y: Vector) -> tuple[PerBlock, PerBlock, PerBlock]:
         """By block: how far x is outside its cone, y outside its dual, and the duality gap with
         what those can add to it. On an interval the natural residual counts against y."""
         head, free = self.blocks.head, self.interval_blocks
-        of_x = jnp.where(free, 0, jnp.maximum(-head(self.depth(x)), 0))
+        of_x = jnp.where(free, 0, jnp.maximum(-head(self._cones.depth(x)), 0))
         of_y = jnp.abs(head(self._intervals.natural_map(x, y, None) if self.bounded else y))
-        of_y = jnp.where(free, of_y, jnp.maximum(-head(self.depth(y)), 0))
+        of_y = jnp.where(free, of_y, jnp.maximum(-head(self._cones.depth(y)), 0))
         if self.bounded:
             x = jnp.where(jnp.abs(x - self.rest(y)) < jnp.abs(x), x - self.rest(y), x)
-        products = jnp.abs(head(x)) * of_y + jnp.abs(head(y)) * of_x
+        sizes = jnp.abs(head(x)), jnp.abs(head(y))
+        if self.cone_groups:
+            # Moreau's decomposition: −y is as far from the polar cone as its projection is long.
+            zero = jnp.zeros_like(x)
+            outside = [
+                _in_groups(self.cone_groups, zero, "natural_map", *pair, mu=None)
+                for pair in ((x, zero), (zero, y))
+            ]
+            own = self.blocks.norm(jnp.stack([*outside, x, y]))
+            covered = self._covered(self.cone_groups)[None]
+            of_x, of_y, *sizes = jnp.where(covered, own, jnp.stack([of_x, of_y, *sizes]))
+        products = sizes[0] * of_y + sizes[1] * of_x
         return of_x, of_y, jnp.abs(self.blocks.sum(x * y)) + products
 
     def off_axis(self, x: Vector, y: Vector, mu: Scalar | None) -> Vector:
         """x, moved by so little that D keeps its value and gains a derivative."""
-        return x + jnp.where(self._in_cones, self._cones.off_axis(x, y, mu), 0)
+        return x + jnp.where(self._in_second_order, self._cones.off_axis(x, y, mu), 0)
 
     def recession(self, z: Vector) -> Vector:
         """The nearest direction in which the set is known to be unbounded."""
-        return jnp.where(self._in_cones | self.interval_variables, self.receding.project(z), 0)
+        return jnp.where(self._known[self.blocks.owner], self.receding.project(z), 0)
 
     def support(self, g: Vector) -> Scalar:
         """The largest ⟨g, x⟩ over the set, with the unbounded directions left out."""
@@ -240,9 +299,11 @@ class Geometry(eqx.Module):
 
     def support_error(self, g: Vector, sizes: Vector) -> Vector:
         """How far each row of g must move, over its size, for ⟨g, x⟩ to be bounded on the set."""
-        on_intervals = self.receding._intervals.backward_error(jnp.zeros_like(g), -g, sizes)
+        zero = jnp.zeros_like(g)
+        on_intervals = self.receding._intervals.backward_error(zero, -g, sizes)
         error = self._merge(self._cones.outside(-g, sizes), on_intervals)
-        return jnp.where(self._in_cones | self.interval_variables, error, ratio(jnp.abs(g), sizes))
+        error = _in_groups(self.cone_groups, error, "backward_error", zero, -g, sizes, zero)
+        return jnp.where(self._known[self.blocks.owner], error, ratio(jnp.abs(g), sizes))
 
     @property
     def _cones(self) -> Cones:
@@ -253,27 +314,52 @@ class Geometry(eqx.Module):
         return Intervals(self.lower, self.upper)
 
     @property
-    def _in_cones(self) -> np.ndarray:
-        return self.cone_blocks[self.blocks.owner]
+    def _in_second_order(self) -> np.ndarray:
+        return self.second_order[self.blocks.owner]
+
+    @property
+    def _grouped(self) -> np.ndarray:
+        return self._covered(self.groups)[self.blocks.owner]
+
+    @property
+    def _known(self) -> np.ndarray:
+        """The blocks that are known by more than their projection."""
+        return self.cone_blocks | self.interval_blocks
+
+    def _covered(self, groups: Iterable[Kind]) -> np.ndarray:
+        covered = np.zeros(self.blocks.count, bool)
+        for group in groups:
+            covered[self.blocks.owner[group.rows.index[..., 0]]] = True
+        return covered
 
     @property
     def receding(self) -> "Geometry":
         """The cone of directions in which the cones and intervals are unbounded."""
         lower, upper = (jnp.where(jnp.isinf(end), end, 0) for end in (self.lower, self.upper))
-        return Geometry(self.blocks, self.intervals, lower, upper, self.bounded)
+        return dataclasses.replace(self, lower=lower, upper=upper, groups=tuple(self.cone_groups))
 
-    def _by_kind(self, method: str, *vectors: Vector, **options: Any) -> Vector:
-        def on(kind: Any, rows: slice = slice(None)) -> Vector:
-            return getattr(kind, method)(*(v[rows] for v in vectors), **options)
+    def _plainly(self, method: str, *vectors: Vector, **options: Any) -> Vector:
+        """The method of the intervals and second-order cones, on the whole vector."""
 
-        result = on(self._intervals if all(self.intervals) else self._cones)
-        if any(self.intervals) and not all(self.intervals):
-            result = self._merge(result, on(self._intervals))
-        for part in self.projected:
-            result = result.at[part.rows].set(on(part, part.rows))
-        return result
+        def on(kind: Any) -> Vector:
+            return getattr(kind, method)(*vectors, **options)
+
+        if not self.second_order.any():
+            return on(self._intervals)
+        on_cones = on(self._cones)
+        return self._merge(on_cones, on(self._intervals)) if any(self.intervals) else on_cones
 
     def _merge(self, on_cones: Array, on_intervals: Array) -> Array:
         if not any(self.intervals):
             return on_cones
         return jnp.where(self.interval_variables, on_intervals, on_cones)
+
+
+def _in_groups(
+    groups: Iterable[Kind], otherwise: Array, method: str, *vectors: Vector, **options: Any
+) -> Array:
+    """`otherwise`, with the results of a method of the `groups` in their rows."""
+    for group in groups:
+        own = getattr(group, method)(*map(group.rows.take, vectors), **options)
+        otherwise = group.rows.put(otherwise, own)
+    return otherwise

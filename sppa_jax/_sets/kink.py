@@ -34,3 +34,10 @@ def kink(value: Array, mu: Scalar | None) -> Kink:
 def positive(value: Array) -> Array:
     """max(0, value), with NaN kept and slope 0 at 0."""
     return jnp.where(value <= 0, 0, value)
+
+
+def smoothly_positive(value: Array, mu: Array) -> Array:
+    """The smoothed max(0, value) itself, for a μ whose square may underflow."""
+    size = jnp.where(value > 0, value, -value) / 2
+    larger = size + jnp.hypot(size, mu)
+    return jnp.where(value > 0, larger, mu * (mu / larger))

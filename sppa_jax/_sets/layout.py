@@ -15,17 +15,19 @@ from jaxtyping import Array, PyTree
 
 from .._util.arrays import Vector
 from .._util.checks import as_data, check_shape
-from . import Box, Product, Set
+from . import Box, Product, Semidefinite, Set
+from .packing import pack, packed_size, places, triangle, unpack
 
 Shape = tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The leaves in JAX's order, each flattened by rows, as in `ravel_pytree`."""
+    """The leaves in JAX's order, each flattened by rows, as in `ravel_pytree`, or `packed`."""
 
     tree: Any
     shapes: tuple[Shape, ...]
+    packed: frozenset[int] = frozenset()  # the leaves that are symmetric matrices
 
     @staticmethod
     def of(x: PyTree[Array]) -> "Layout":
@@ -43,19 +45,44 @@ class Layout:
 
     @property
     def starts(self) -> list[int]:
-        return np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        sizes = (
+            packed_size(shape[0]) if leaf in self.packed else math.prod(shape)
+            for leaf, shape in enumerate(self.shapes)
+        )
+        return np.cumsum([0, *sizes]).tolist()
+
+    def spans(self) -> PyTree[np.ndarray]:
+        """The places of each leaf in the vector."""
+        return self.tree.unflatten(map(np.arange, self.starts, self.starts[1:]))
+
+    def places(self) -> np.ndarray:
+        """The place in the vector of each entry that `ravel_pytree` would give."""
+        own = (
+            places(shape[0]).ravel() if leaf in self.packed else np.arange(math.prod(shape))
+            for leaf, shape in enumerate(self.shapes)
+        )
+        return np.concatenate(list(map(np.add, self.starts, own)))
 
     def entry(self, index: int) -> str:
         """How Python would reach an entry of the vector, such as ['flow'][2, 0]."""
         leaf = int(np.searchsorted(self.starts, index, side="right")) - 1
-        place = np.unravel_index(index - self.starts[leaf], self.shapes[leaf])
+        index, shape = index - self.starts[leaf], self.shapes[leaf]
+        packed = leaf in self.packed
+        place = (
+            [own[index] for own in triangle(shape[0])[:2]]
+            if packed
+            else np.unravel_index(index, shape)
+        )
         return self.paths[leaf] + (f"[{', '.join(map(str, place))}]" if place else "")
 
-    def split(self, x: Vector | np.ndarray) -> PyTree[Array]:
+    def split(self, x: Vector) -> PyTree[Array]:
         if self.is_vector:
             return x
         spans = zip(self.starts, self.starts[1:], self.shapes, strict=False)
-        return self.tree.unflatten(x[start:stop].reshape(shape) for start, stop, shape in spans)
+        return self.tree.unflatten(
+            unpack(x[start:stop]) if leaf in self.packed else x[start:stop].reshape(shape)
+            for leaf, (start, stop, shape) in enumerate(spans)
+        )
 
     def join(self, name: str, value: PyTree) -> Vector:
         """`value` as a vector, or an error that names the leaf which does not fit."""
@@ -74,7 +101,8 @@ class Layout:
                 )
             reason = None if self.is_vector else f"its part of the set has shape {shape}"
             check_shape(name + path, leaf, shape, reason)
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+        parts = (pack(own) if i in self.packed else jnp.ravel(own) for i, own in enumerate(leaves))
+        return jnp.concatenate(list(parts))
 
 
 def is_set(value: Any) -> bool:
@@ -93,8 +121,9 @@ def check_sets(name: str, sets: Any) -> None:
     for path, leaf in leaves or [((), sets)]:
         if not is_set(leaf):
             raise TypeError(
-                f"`{name}{keystr(path)}` must be a Cone, Box or Product, or a ConvexSet, but got "
-                f"{type(leaf).__name__}. Write Cone([3, 3]) for two cones of size 3."
+                f"`{name}{keystr(path)}` must be a Cone, Box or Product, a Semidefinite or a "
+                f"ConvexSet, but got {type(leaf).__name__}. "
+                "Write Cone([3, 3]) for two cones of size 3."
             )
 
 
@@ -148,7 +177,8 @@ def flatten(sets: PyTree[Set], x0: PyTree[Array] | None, name: str = "x0") -> tu
             parts.append(own._flat(shapes[-1]))
         except ValueError as error:
             raise ValueError(f"In the set of `{name}{keystr(path)}`: {error}") from None
-    return Layout(tree, tuple(shapes)), parts[0] if len(parts) == 1 else Product(*parts)
+    packed = frozenset(i for i, own in enumerate(parts) if isinstance(own, Semidefinite))
+    return Layout(tree, tuple(shapes), packed), parts[0] if len(parts) == 1 else Product(*parts)
 
 
 def conform(name: str, value: Any, sets_name: str, sets: Any) -> tuple[PyTree[Set], PyTree[Array]]:

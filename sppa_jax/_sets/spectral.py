@@ -4,6 +4,7 @@ A block z = (z₀, z̄) is λ₁u₁ + λ₂u₂ with λ₁,₂ = z₀ ∓ ‖z�
 On the axis, and in blocks of size 1, λ₁ = λ₂ and w is taken as zero.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float
 
 from .._util.arrays import PerBlock, Vector, dot
 from .blocks import Blocks
+from .frames import Framed
 
 
 def jordan_product(blocks: Blocks, x: Vector, y: Vector) -> Vector:
@@ -33,29 +35,12 @@ def _spectra(
     return low, high, rest
 
 
-class DenseBlock(eqx.Module):
-    """A symmetric block without structure, and its eigenvectors, which have no derivative."""
-
-    start: int = eqx.field(static=True)
-    matrix: Float[Array, "m m"]
-    frame: Float[Array, "m m"]
-
-    @property
-    def rows(self) -> slice:
-        return slice(self.start, self.start + len(self.matrix))
-
-    def map(self, f: Callable[..., Array], *others: "DenseBlock") -> "DenseBlock":
-        frame = self.frame
-        values = f(*(jnp.sum(frame * dot(m.matrix, frame), axis=0) for m in (self, *others)))
-        return DenseBlock(self.start, dot(frame * values[None, :], frame.T), frame)
-
-
 class BlockDiagonal(eqx.Module):
     """A symmetric matrix with eigenvalue `low` on u₁, `high` on u₂ and `rest` elsewhere, by block.
 
     Each block is a multiple of the identity plus rank two. Derivatives of spectral functions,
     arrow matrices and Nesterov-Todd scalings all have this form. Where `direction` is zero, the
-    three eigenvalues must be equal. The `dense_blocks` replace theirs, as a `ConvexSet` needs.
+    three eigenvalues must be equal. Blocks of other kinds are `framed`, which replaces this form.
     """
 
     blocks: Blocks
@@ -63,7 +48,7 @@ class BlockDiagonal(eqx.Module):
     low: PerBlock
     high: PerBlock
     rest: PerBlock
-    dense_blocks: tuple[DenseBlock, ...] = eqx.field(default=(), kw_only=True)
+    framed: tuple[Framed, ...] = eqx.field(default=(), kw_only=True)
 
     @staticmethod
     def diagonal(values: Vector) -> "BlockDiagonal":
@@ -77,66 +62,117 @@ class BlockDiagonal(eqx.Module):
     def times(self, values: PerBlock | Array | float) -> "BlockDiagonal":
         """Each block times a number."""
         values = jnp.broadcast_to(jnp.asarray(values, self.rest.dtype), self.rest.shape)
-        dense = tuple(
-            DenseBlock(own.start, values[self.blocks.owner[own.start]] * own.matrix, own.frame)
-            for own in self.dense_blocks
+        framed = tuple(
+            Framed(own.rows, own.frame, values[self._owners(own)][..., None] * own.values)
+            for own in self.framed
         )
         spectra = (values * part for part in (self.low, self.high, self.rest))
-        return BlockDiagonal(self.blocks, self.direction, *spectra, dense_blocks=dense)
+        return BlockDiagonal(self.blocks, self.direction, *spectra, framed=framed)
 
     def root(self) -> "BlockDiagonal":
         """The square root of a matrix that is positive semidefinite but for rounding."""
         return self.map(lambda values: jnp.sqrt(jnp.maximum(values, 0)))
 
     def largest(self) -> PerBlock:
-        """Each block's largest eigenvalue, for a projection's derivative. 1 if it is dense."""
-        dense = np.isin(self.blocks.starts, [block.start for block in self.dense_blocks])
-        return jnp.where(dense, 1, jnp.maximum(self.low, self.high))
+        """Each block's largest eigenvalue, for a projection's derivative."""
+        largest = jnp.maximum(self.low, self.high)
+        for own in self.framed:
+            largest = largest.at[self._owners(own)].set(jnp.max(own.values, -1))
+        return largest
 
     def typical(self) -> Vector:
-        """For each variable, the eigenvalue that its block has most often."""
+        """For each variable, the eigenvalue that its block has most often, if it is not framed."""
         return self.blocks.spread(self.rest)
 
     def between(self, start: int, stop: int) -> "BlockDiagonal":
         """The blocks from `start` up to `stop`, where those before them have size 1."""
         blocks = Blocks(self.blocks.sizes[start:stop])
         spectra = (part[start:stop] for part in (self.low, self.high, self.rest))
-        return BlockDiagonal(blocks, self.direction[start : start + blocks.size], *spectra)
+        inside = (own for own in self.framed if start <= self._owners(own).min() < stop)
+        framed = tuple(dataclasses.replace(own, rows=own.rows.moved(-start)) for own in inside)
+        direction = self.direction[start : start + blocks.size]
+        return BlockDiagonal(blocks, direction, *spectra, framed=framed)
 
     def packed(self) -> Vector:
-        """The direction and the three spectra, as the host and the kernels read them."""
-        if self.dense_blocks:
-            raise ValueError(
-                'A ConvexSet has dense blocks, which linear="sparse" cannot hold. '
-                'Use linear="dense" or linear="krylov".'
-            )
-        return jnp.concatenate([self.direction, self.low, self.high, self.rest])
+        """The direction and the three spectra, as the host and the kernels read them.
+
+        Each spectrum goes on with the eigenvalues of the framed blocks.
+        """
+        more = [own.values.ravel() for own in self.framed]
+        return jnp.concatenate(
+            [self.direction, self.low, *more, self.high, *more, self.rest, *more]
+        )
+
+    def frames(self) -> list[Vector]:
+        """The U of each framed block, by rows."""
+        return [own.frame.matrices().ravel() for own in self.framed]
+
+    def eigenvalues(self) -> Vector:
+        """The diagonal in the frame of `turn`."""
+        blocks = self.blocks
+        place = np.arange(blocks.size) - blocks.starts[blocks.owner]
+        low, high, rest = map(blocks.spread, (self.low, self.high, self.rest))
+        values = jnp.where(place == 0, low, jnp.where(place == 1, high, rest))
+        for own in self.framed:
+            values = own.rows.put(values, own.values)
+        return values
+
+    def turn(self, v: Vector, back: bool = False) -> Vector:
+        """Uᵀv or Uv, for an orthogonal frame U that makes this matrix diagonal.
+
+        On a cone it begins with u₁ and u₂. A Householder reflection takes w to the second axis.
+        """
+        blocks, w, turned = self.blocks, self.direction, v
+        second = np.roll(blocks.is_head, 1) & ~blocks.is_head
+        if blocks.widest > 1:
+            first = blocks.sum(jnp.where(second, w, 0))
+            sign = jnp.where(first < 0, -1, 1).astype(v.dtype)
+            mirror = w + jnp.where(second, blocks.spread(sign), 0)
+            turns = blocks.spread(blocks.norm1(w) > 0)
+
+            def reflect(v: Vector) -> Vector:
+                return v - mirror * blocks.spread(blocks.sum(mirror * v) / (1 + jnp.abs(first)))
+
+            def mix(v: Vector) -> Vector:
+                head, other = blocks.head(v), blocks.sum(jnp.where(second, v, 0))
+                other = other if back else sign * other
+                pair = head + other, sign * (head - other) if back else head - other
+                low, high = (blocks.spread(own * 0.5**0.5) for own in pair)
+                return jnp.where(blocks.is_head, low, jnp.where(second, high, v))
+
+            turned = jnp.where(turns, reflect(mix(v)) if back else mix(reflect(v)), v)
+        for own in self.framed:
+            turn = own.frame.turn_back if back else own.frame.turn
+            turned = own.rows.put(turned, turn(own.rows.take(v)))
+        return turned
 
     def map(self, f: Callable[..., Array], *others: "BlockDiagonal") -> "BlockDiagonal":
         """Apply `f` to the eigenvalues of this matrix and of `others`, which share its frame."""
         spectra = [(m.low, m.high, m.rest) for m in (self, *others)]
-        groups = zip(*(m.dense_blocks for m in (self, *others)), strict=True)
-        dense = tuple(first.map(f, *rest) for first, *rest in groups)
+        groups = zip(*(m.framed for m in (self, *others)), strict=True)
+        framed = tuple(first.map(f, *rest) for first, *rest in groups)
         mapped = _spectra(self.blocks, *map(f, *spectra))
-        return BlockDiagonal(self.blocks, self.direction, *mapped, dense_blocks=dense)
+        return BlockDiagonal(self.blocks, self.direction, *mapped, framed=framed)
 
     def mv(self, v: Vector) -> Vector:
-        return self._with_dense_blocks(self._mv(v), v)
+        product = self._mv(v)
+        for own in self.framed:
+            product = own.rows.put(product, own.mv(own.rows.take(v)))
+        return product
 
     def matmul(self, matrix: Float[Array, "n m"]) -> Float[Array, "n m"]:
-        """The product with a matrix, in O(nm) on cones."""
-        return self._with_dense_blocks(self._matmul(matrix), matrix)
+        """The product with a matrix, in O(nm) on second-order cones."""
+        return jax.vmap(self.mv, 1, 1)(matrix) if self.framed else self._matmul(matrix)
 
     def dense(self) -> Float[Array, "n n"]:
         matrix = self._dense()
-        for block in self.dense_blocks:
-            matrix = matrix.at[block.rows, block.rows].set(block.matrix)
+        for own in self.framed:
+            index = own.rows.index
+            matrix = matrix.at[index[..., None], index[..., None, :]].set(own.matrices())
         return matrix
 
-    def _with_dense_blocks(self, product: Array, factor: Array) -> Array:
-        for block in self.dense_blocks:
-            product = product.at[block.rows].set(dot(block.matrix, factor[block.rows]))
-        return product
+    def _owners(self, framed: Framed) -> np.ndarray:
+        return self.blocks.owner[framed.rows.index[..., 0]]
 
     def _mv(self, v: Vector) -> Vector:
         blocks, w = self.blocks, self.direction

@@ -63,9 +63,15 @@ def kernel_for(
     """The kernel that takes a problem of these shapes, if there is one."""
     F, cpu = problem.F, isinstance(kernels, CpuKernels)
     if type(solver) is method.InteriorPoint:
-        suits = cpu and problem.linear == "auto" and F._structure.entries
+        suits = (
+            cpu
+            and problem.linear == "auto"
+            and F._structure.entries
+            and not problem.geometry.groups
+        )
         return functools.partial(_solved_on_cpu, max_steps) if suits else None
-    if type(solver) is not shifted.ShiftedSPPA or problem.standard or problem.geometry.bounded:
+    plain = not (problem.geometry.bounded or problem.geometry.groups)
+    if type(solver) is not shifted.ShiftedSPPA or problem.standard or not plain:
         return None
     sparse = isinstance(F._structure.stored, BCOO)
     if sparse or x0.size > _LARGEST or choose(F, x0, problem.linear) != "dense":

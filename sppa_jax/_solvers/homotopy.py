@@ -95,7 +95,7 @@ class Homotopy(Schedule[_State, None]):
 
     def step(self, problem: ScaledProblem, state: _State, work: None) -> _State:
         x, s, curve, corrections = _follow(problem, state)
-        geometry, size, eps = problem.geometry, problem.data.size, epsilon(x)
+        geometry, size, eps = problem.geometry.smoothed(), problem.data.size, epsilon(x)
         diverged = ~all_finite(x) | (eps**0.5 * norm(x) > _BEYOND * size)
         diverged |= s > _RETURNING * _first_s(state.curves, x)
         stuck = jnp.where(curve.length > 0, curve.length < _NO_STEP, corrections > _FIRST_TRIES)
@@ -154,7 +154,7 @@ def _follow(problem: ScaledProblem, state: _State) -> tuple[Vector, Scalar, _Cur
 def _linearise(problem: ScaledProblem, state: _State) -> tuple[_Move, _Move, Scalar, Scalar]:
     """The shortest Newton step, the unit tangent, the step's length and the cosine of the turn."""
     size, s, last = problem.data.size, state.s, state.curve.tangent
-    geometry, x, y = problem.geometry, problem.x, problem.y
+    geometry, x, y = problem.geometry.smoothed(), problem.x, problem.y
     # The sign of an equation is arbitrary, so a pull on its variable can make the curve diverge.
     # But without it the equations must determine those variables. Curves try both in turn.
     newton = _is_newtons(state.curves)
@@ -167,7 +167,7 @@ def _linearise(problem: ScaledProblem, state: _State) -> tuple[_Move, _Move, Sca
     (shifted, mu), (drift, _) = jax.jvp(perturbed, (s,), (s,))
     G, slope = jax.jvp(lambda s: geometry.natural_map(x, *perturbed(s)), (s,), (s,))
     D, E = geometry.derivative(x, shifted, mu)
-    A = E.map(lambda e, d: e + s / (1 + s) * geometry.blocks.mean(pull) * d, D)
+    A = E.map(jnp.add, D.times(s / (1 + s) * geometry.blocks.mean(pull)))
     solve = problem.jacobian.factorise(problem.system(A, D.map(lambda d: d / (1 + s))))
 
     def move(dx: Vector, ds: int) -> _Move:

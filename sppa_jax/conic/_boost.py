@@ -29,9 +29,9 @@ class Pairs(NamedTuple):
 
 
 def first_rows(cone: Cone, n: int) -> Int[np.ndarray, "2 cones"]:
-    """The first two rows of each cone, in a program with `n` variables."""
-    blocks = cone._blocks()
-    heads = blocks.starts[np.array(blocks.sizes, int) > 1] - n
+    """The first two rows of each second-order cone, in a program with `n` variables."""
+    sizes = np.array(cone.soc, int)
+    heads = (cone.free + cone.nonneg + np.cumsum(sizes) - sizes)[sizes > 1] - n
     return np.stack([heads, heads + 1]).astype(np.int32)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import scipy.sparse
 from jaxtyping import Array
 
-from .._sets import Cone
+from .._sets.cone import Cone, Multipliers
 from .._util.checks import check_count, check_shape, check_vector, read
 
 
@@ -19,10 +19,8 @@ class Program(NamedTuple):
     b: Array
 
 
-def normalise(
-    P: Any, c: Any, A: Any, b: Any, zero: int, nonneg: int, soc: Any
-) -> tuple[Program, Cone]:
-    """The data, and the cone of the variables (x, z)."""
+def normalise(P: Any, c: Any, A: Any, b: Any, zero: int, **cones: Any) -> tuple[Program, Cone]:
+    """The data, and the cone of the variables (x, z). `cones` are arguments of `Cone`."""
     if c is None or (A is None) != (b is None):
         raise TypeError(
             "`c` must be a vector, and `A` and `b` must be given together. "
@@ -38,11 +36,14 @@ def normalise(
     if P is not None:
         check_shape("P", P, (n, n), f"`c` has {n} entries")
 
-    cone = Cone(soc, free=n + check_count("zero", zero, least=0), nonneg=nonneg)
+    cone = Multipliers(free=n + check_count("zero", zero, least=0), **cones)
     if cone.size != n + len(b):
+        names = "soc", "semidefinite", "exp", "power"
+        sizes = {name: Cone(**{name: getattr(cone, name)}).size for name in names}
+        others = [f"{size} in `{name}`" for name, size in sizes.items() if size or name == "soc"]
         raise ValueError(
             f"`A` and `b` have {len(b)} rows but the cones cover {cone.size - n}: zero={zero}, "
-            f"nonneg={nonneg} and {sum(cone.soc)} in `soc`. Give each row to one cone."
+            f"nonneg={cone.nonneg} and {' and '.join(others)}. Give each row to one cone."
         )
     return Program(P, c, A, b), cone
 

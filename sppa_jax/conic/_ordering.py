@@ -11,6 +11,7 @@ from .._linear.sparse.host.assembly import Pattern, minimum_degree
 from .._sets import Blocks, Cone
 from .._util.arrays import is_concrete
 from ._inputs import Program
+from ._saddle import is_wide
 
 # The kernels give all rows of a cone the same columns. Where that multiplies the entries by more
 # than this, beyond a number that is cheap anyway, the host's lifting of wide cones does better.
@@ -21,7 +22,8 @@ def elimination_order(program: Program, cone: Cone) -> np.ndarray | None:
     """Each row's place in it. None if the program is dense, or its pattern traced or unsuited."""
     P, c, A, _ = program
     sparse = [part for part in (P, A) if isinstance(part, BCOO)]
-    if not (len(c) and sparse and all(is_concrete(part.indices) for part in sparse)):
+    known = all(is_concrete(part.indices) for part in sparse)
+    if not (len(c) and sparse and known) or is_wide(cone):
         return None
     indices = [_indices(A) + np.array([[len(c), 0]]), *([] if P is None else [_indices(P)])]
     return _order(np.concatenate(indices).astype(np.int32).tobytes(), cone._blocks())

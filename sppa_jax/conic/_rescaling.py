@@ -67,7 +67,7 @@ class _Job(eqx.Module):
 
     def first_task(self) -> Task:
         linear = self.request.solver.linear
-        F = balanced(conditions(self.program, self.position, linear), self.cone, linear)
+        F = balanced(conditions(self.program, self.cone, self.position, linear), self.cone, linear)
         return self.stated(F, self.request.x0).task(self.request.solver)
 
     @property
@@ -169,7 +169,7 @@ def _in_attempts(job: _Job, only_read: Callable[[Solution], Solution] = lambda s
 def _attempt(job: _Job, state: _State, only_read: Callable[[Solution], Solution]) -> _State:
     cone, linear, first = job.cone, job.request.solver.linear, state.attempts == 0
     program = boosted(job.program, cone, job.pairs, state.beta)
-    F = conditions(program, job.position, linear)
+    F = conditions(program, cone, job.position, linear)
     blocks, n, jacobian = cone._blocks(), len(program.c), for_products(F, F.q, linear)
 
     # These scales make each block of the guess as large as the terms of its rows.
@@ -192,7 +192,10 @@ def _attempt(job: _Job, state: _State, only_read: Callable[[Solution], Solution]
 
     # If no iterate was better than the origin, the scales of the data stand in for one.
     scale = blocks.spread(scales)
-    typical = jnp.max(jnp.abs(F.q / scale)) / scale * blocks.is_head.astype(scale.dtype)
+    geometry = job.request.problem.geometry
+    typical = (
+        jnp.max(jnp.abs(F.q / scale)) / scale * jnp.where(geometry.free, 1, geometry.identity())
+    )
     guess = jnp.where(jnp.any(found.x != 0) | found.success, found.x, typical)
     change = _tilts(job, jacobian, F.q, found, guess)
     factor, most = power_of_two(change), jnp.max(jnp.abs(change), initial=0)

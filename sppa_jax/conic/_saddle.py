@@ -22,6 +22,7 @@ from .._linear import Method, choose, for_products
 from .._maps import Affine, Map, Structure
 from .._sets import Cone
 from .._util.arrays import Flag, PerBlock, Scalar, Vector, dot, epsilon
+from ._condensed import Condensed
 from ._inputs import Program
 from ._reduced import Reduced
 from ._scaling import balance
@@ -31,6 +32,8 @@ from ._standard import breaks_a_constant, own_error, worst_constraint
 LARGEST_DENSE = 400
 # Beyond so many multiplications in a dense step, LAPACK's speed outweighs the kernel's savings.
 _MOST_WORK = 2e7
+# The kernels and the host turn a semidefinite block of order k by a matrix of k⁴/4 entries.
+LARGEST_ORDER = 16
 _AMPLE = 100  # the path seldom gets below a gap of so many roundings
 
 
@@ -62,6 +65,7 @@ class Saddle(Conditions):
     A: Float[Array, "m n"]
     q: Vector
     scales: PerBlock | None = None
+    wide: bool = eqx.field(static=True, default=False)  # whether a block exceeds `LARGEST_ORDER`
     affine: ClassVar[bool] = True
 
     def __call__(self, x: Vector) -> Vector:
@@ -74,12 +78,16 @@ class Saddle(Conditions):
     @property
     def _structure(self) -> Structure:
         (m, n), scales = self.A.shape, self.scales
+        tall, compiled = (
+            self.wide and m > 2 * n > 0,
+            not self.wide and 0 < n * n * (m + n) <= _MOST_WORK,
+        )
         return Structure(
             offset=lambda: self.q,
-            stored=jax.ShapeDtypeStruct((m + n, m + n), self.q.dtype),
+            stored=jax.ShapeDtypeStruct((m + n, 2 * n if tall else m + n), self.q.dtype),
             scales=None if scales is None else lambda: scales,
-            reduced=lambda: Reduced(self),
-            entries=self._entries if 0 < n * n * (m + n) <= _MOST_WORK else None,
+            reduced=lambda: Condensed(self) if tall else Reduced(self),
+            entries=self._entries if compiled else None,
         )
 
     def _entries(self) -> Entries:
@@ -160,15 +168,22 @@ class SparseSaddle(Affine, Conditions):
         return eqx.tree_at(lambda F: (F.M.data, F.q), self, (values, q))
 
 
-def conditions(program: Program, position: Array | None, linear: Method) -> Saddle | SparseSaddle:
+def is_wide(cone: Cone) -> bool:
+    return max(cone.semidefinite, default=0) > LARGEST_ORDER
+
+
+def conditions(
+    program: Program, cone: Cone, position: Array | None, linear: Method
+) -> Saddle | SparseSaddle:
     """The optimality conditions, stored as their Newton systems will be, and without scales."""
     P, c, A, b = program
     q = jnp.concatenate([c, b])
     sparse = isinstance(P, BCOO) or isinstance(A, BCOO)
+    sparse &= not (is_wide(cone) and linear == "auto")
     F = SparseSaddle(P, A, q, position) if sparse else None
     if F is None or (position is None and choose(F, q, linear) == "dense"):
         P, A = (part.todense() if isinstance(part, BCOO) else part for part in (P, A))
-        F = Saddle(P, A, q)
+        F = Saddle(P, A, q, wide=is_wide(cone))
     return F
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
@@ -42,10 +41,13 @@ def solve(
     zero: int = 0,
     nonneg: int = 0,
     soc: Iterable[int] = (),
+    semidefinite: Iterable[int] = (),
+    exp: int = 0,
+    power: Iterable[float] = (),
     throw: bool = False,
     **options: Any,
 ) -> ConicSolution:
-    """Minimise ½xᵀPx + cᵀx subject to s = b − Ax in {0} × R₊ × second-order cones.
+    """Minimise ½xᵀPx + cᵀx subject to s = b − Ax in a product of cones.
 
     `x`, `s`, `z` and `objective` are differentiable in P, c, A and b. A failed solve has zero
     derivatives.
@@ -54,20 +56,24 @@ def solve(
         P: Symmetric positive semidefinite, with both triangles, or None for a linear objective.
         c: The linear part of the objective.
         A: The constraint matrix. Like P it is dense, JAX sparse or SciPy sparse.
-        b: The right-hand side; +inf switches off an inequality, or on its axis a cone. `A` and
-            `b` may both be None.
+        b: The right-hand side; +inf switches off an inequality, or on its axis a second-order
+            cone. `A` and `b` may both be None.
         zero: How many rows are equations. They come first.
         nonneg: How many inequalities follow.
         soc: The sizes of the second-order cones that follow, each with its axis first.
+        semidefinite: The orders of the semidefinite cones that follow, packed as in `Cone`.
+        exp: How many exponential cones follow.
+        power: The exponents of the power cones that come last.
         throw: Whether a failure raises, under `jit` too.
         **options: Those of `sppa_jax.solve`. The default `solver` is `InteriorPoint()`, and `x0`
             is an earlier `ConicSolution`, or x and z joined.
     """
-    check_options("conic.solve", options, ("zero", "nonneg", "soc", "x0", *front.OPTIONS))
+    cones = {"nonneg": nonneg, "soc": soc, "semidefinite": semidefinite, "exp": exp, "power": power}
+    check_options("conic.solve", options, ("zero", *cones, "x0", *front.OPTIONS))
     linear = getattr(options.get("solver") or _DEFAULT_SOLVER, "linear", None)
     if linear == "auto" and is_eager((P, c, A, b, options)):
         P, A = dense_if_small(P, A, LARGEST_DENSE)
-    program, cone = normalise(P, c, A, b, zero, nonneg, soc)
+    program, cone = normalise(P, c, A, b, zero, **cones)
     if isinstance(options.get("x0"), ConicSolution):
         options["x0"] = as_start(options["x0"])
     if (x0 := as_data("x0", options.get("x0"), on_host=True)) is not None:
@@ -121,7 +127,7 @@ def run(
 
 
 def _conditions(program: Program, cone: Cone, position: Array | None, linear: Method) -> Map:
-    return balanced(conditions(program, position, linear), cone, linear)
+    return balanced(conditions(program, cone, position, linear), cone, linear)
 
 
 def _may_rescale(request: front.Request) -> bool:
@@ -140,7 +146,7 @@ def _rescaled(
     """The derivative is taken where the program was solved, since rounding spoils it elsewhere."""
     found, beta, scales = solve_rescaled(program, cone, pairs, position, request)
     program = boosted(program, cone, pairs, beta)
-    F = with_scales(conditions(program, position, request.solver.linear), scales)
+    F = with_scales(conditions(program, cone, position, request.solver.linear), scales)
     request = dataclasses.replace(request, problem=dataclasses.replace(request.problem, F=F))
     solution = _interpret(program, front.answer(request, found))
     rows = first_rows(cone, len(program.c))
@@ -153,7 +159,8 @@ def _without_unused(program: Program, cone: Cone) -> tuple[Program, Bool[Array, 
     P, c, A, b = program
     blocks, n = cone._blocks(), len(c)
     off = blocks.spread(blocks.head(jnp.pad(b, (n, 0))) == jnp.inf)
-    off, axis = (off & (np.arange(cone.size) >= cone.free))[n:], blocks.is_head[n:]
+    has_axis = cone._geometry(b.dtype).second_order[blocks.owner]
+    off, axis = (off & has_axis)[n:], blocks.is_head[n:]
     return Program(P, c, _without_rows(A, off), jnp.where(off, axis.astype(b.dtype), b)), off & axis
 
 

@@ -59,14 +59,15 @@ def breaks_a_constant(problem: ScaledProblem, tolerance: float) -> Flag:
     That is how a modelling tool bounds a square. Beside a huge u, the slack has lost v in rounding.
     """
     blocks = problem.blocks
-    if blocks.widest < 3:
+    cones = problem.geometry.second_order[blocks.owner] & problem.geometry.curved
+    if not cones.any():
         return False
     second = np.roll(blocks.is_head, 1) & ~blocks.is_head
     parts = jnp.stack([problem.mv(problem.x), problem.offset, problem.y])
     head, other = blocks.head(parts), blocks.sum(parts * second.astype(parts.dtype)[None])
     sign = jnp.sign(head[0] * other[0])
     u, v = head[2] + sign * other[2], head[1] - sign * other[1]
-    squares = blocks.sum(jnp.where(second | blocks.is_head, 0, problem.y**2))
+    squares = blocks.sum(problem.y**2 * (cones & ~second & ~blocks.is_head).astype(parts.dtype))
     return jnp.any((head[0] == sign * other[0]) & (u * v > 0) & (squares > (1 + tolerance) * u * v))
 
 

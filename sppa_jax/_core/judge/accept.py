@@ -83,12 +83,14 @@ def _runs_off(evidence: Evidence, newton: Newton, wanted: Flag) -> Flag:
     pressed = curved & (blocks.norm1(problem.y) > rounding(problem.x) * blocks.sum(evidence.terms))
 
     def is_far(x: Vector) -> Array:
-        return jnp.any(pressed & (far_out(x) * blocks.head(x) > problem.data.largest))
+        return jnp.any(
+            pressed & (far_out(x) * jnp.abs(problem.geometry.height(x)) > problem.data.largest)
+        )
 
     def undetermined_part() -> Array:
         delta = jnp.full_like(problem.x, least_shift(problem.x))
         jacobian, system = problem.jacobian.shifted(newton.system.carefully(), delta)
-        return is_far(jnp.abs(jacobian.solve(system, system.B.mv(delta * problem.x))))
+        return is_far(jacobian.solve(system, system.B.mv(delta * problem.x)))
 
     return rarely(wanted & is_far(problem.x), undetermined_part, jnp.array(False))
 

@@ -36,7 +36,7 @@ class Evidence:
         self.units = units(problem.magnitudes, problem.x, self.terms)
         # A row below its floor holds little but the rounding of the rows that it is coupled to.
         sizes = jnp.where(self.terms > self.own, self.terms / _FLOOR, self.terms)
-        self.errors = problem.geometry.backward_error(problem.x, problem.y, sizes)
+        self.errors = problem.geometry.backward_error(problem.x, problem.y, sizes, self.units)
         self.error = jnp.where(all_finite(self.errors + self.terms), jnp.max(self.errors), jnp.inf)
 
     def newton(self, careful: Flag, strongly_active: Flag, side: Vector | None = None) -> Newton:
@@ -106,8 +106,8 @@ def cone_weights(geometry: Geometry, terms: Vector, y: Vector) -> PerBlock:
     terms = jnp.maximum(terms, blocks.spread(blocks.head(y)))  # the multiplier is a term of all
     spread = blocks.mean(terms) * blocks.mean(reciprocal(terms))
     weights = jnp.sqrt(jnp.clip(jnp.nan_to_num(spread), 1, 1 / epsilon(terms)))
-    # A user's projection is accurate only beside the size of its argument.
-    return jnp.where(geometry.cone_blocks, weights, 1) if geometry.projected else weights
+    # The projections of other kinds are accurate only beside the size of their argument.
+    return jnp.where(geometry.second_order, weights, 1) if geometry.groups else weights
 
 
 def units(magnitudes: Callable[[Vector, bool], Vector], x: Vector, terms: Vector) -> Vector:

@@ -18,6 +18,13 @@ from ..._util.arrays import Vector
 from ..base import Jacobian, System
 from . import host
 
+# Turning a block of this size that has a dense Jacobian takes 10⁷ terms, each with its own indices.
+_WIDEST_FRAMED = 210
+
+
+def suits_host(system: System) -> bool:
+    return all(own.rows.size <= _WIDEST_FRAMED for own in system.A.framed)
+
 
 class Sparse(Jacobian):
     """A Jacobian whose entries may be in any order, repeated, or padding that is out of range.
@@ -74,11 +81,17 @@ class Sparse(Jacobian):
         self, task: Callable[..., np.ndarray], system: System, rhs: Vector, *others: Array
     ) -> Vector:
         """`task(request, rhs, *others)`, on NumPy arrays."""
-        blocks = system.A.blocks
-        packed = jnp.concatenate([system.unit, system.A.packed(), system.B.packed()])
+        A, B = system.A, system.B
+        blocks, framed = A.blocks, tuple(own.rows for own in A.framed)
+        if not suits_host(system):
+            raise ValueError(
+                f"The set has a dense block of {max(rows.size for rows in framed)} variables, but "
+                f'linear="sparse" holds {_WIDEST_FRAMED}. Use linear="dense" or linear="krylov".'
+            )
+        packed = jnp.concatenate([system.unit, A.packed(), B.packed(), *B.frames()])
 
         def call(indices: Any, values: Any, packed: Any, *rest: np.ndarray) -> np.ndarray:
-            return task(host.Request(blocks, indices, values, packed), *rest)
+            return task(host.Request(blocks, indices, values, packed, framed), *rest)
 
         def choose(lanes: Lanes) -> Callable[[Any, Vector], Vector]:
             return lambda own, rhs: host_call(call, rhs, *own[:3], rhs, *own[3:], on_cpu=lanes.cpu)

@@ -2,10 +2,14 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._util.arrays import Scalar, Vector, ratio
+from ..._util.arrays import PerBlock, Scalar, Vector, epsilon, ratio
+from ..blocks import Blocks
 from ..kink import Kink, kink, positive
+from ..spectral import BlockDiagonal
+from .scaling import BlockScaling, Slack, net
 
 
 class Intervals(eqx.Module):
@@ -44,3 +48,47 @@ class Intervals(eqx.Module):
 
     def ends(self, x: Vector, y: Vector, mu: Scalar | None) -> tuple[Kink, Kink]:
         return kink(x - self.lower - y, mu), kink(x - self.upper - y, mu)
+
+
+def gaps_to(ends: Slack, x: Vector) -> tuple[Array, Slack]:
+    """Which bounds need a barrier, and the distances to them, which rounding must not close."""
+    present = jnp.isfinite(ends) & (ends[:1] < ends[1:])
+    gaps = jnp.maximum(_inward(x) - _inward(ends), epsilon(x) * jnp.abs(ends))
+    return present, jnp.where(present, gaps, 1)
+
+
+def _inward(v: Array) -> Slack:
+    """v as seen from a lower and from an upper bound."""
+    return jnp.atleast_2d(v) * np.array([[1], [-1]], v.dtype)
+
+
+class FreeScaling(BlockScaling):
+    def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: Scalar | float) -> None:
+        super().__init__(BlockDiagonal.diagonal(jnp.zeros_like(x)), shift, x[:0], 0)
+
+
+class BoundScaling(BlockScaling):
+    """Each finite bound is a half-line. Its s, g and second-order term have a row for each side."""
+
+    def __init__(self, ends: Slack, x: Vector, s: Slack, shift: Scalar | float) -> None:
+        self.s, (self.present, self.gaps) = s, gaps_to(ends, x)
+        self.stiffness = s / self.gaps
+        square = jnp.where(ends[0] == ends[1], jnp.inf, jnp.sum(self.stiffness, axis=0))
+        degree = jnp.sum(self.present, dtype=x.dtype)
+        super().__init__(BlockDiagonal.diagonal(square), shift, self.gaps * s, degree)
+
+    def predict(self, dx: Vector) -> tuple[PerBlock, Slack]:
+        relative = _inward(dx) / self.gaps
+        rates = jnp.where(self.present, jnp.maximum(-relative, 1 + relative), 0)
+        return rates.ravel(), -_inward(dx) * self.s * (1 + relative)
+
+    def correct(self, second: Slack, target: Scalar) -> Slack:
+        return jnp.where(self.present, self.s + jnp.atleast_2d(second - target) / self.gaps, 0)
+
+    def slack_step(self, dx: Vector, linear: Vector, g: Slack) -> tuple[Slack, PerBlock]:
+        ds = -g - self.stiffness * _inward(dx)
+        # The stiffer side would magnify an error in dx, so it takes what the other leaves.
+        rest = _inward(self._ds(dx, linear, net(g))) + ds[::-1]
+        ds = jnp.where(self.stiffness > self.stiffness[::-1], rest, ds)
+        rates = -jnp.minimum(_inward(dx) / self.gaps, ds / self.s)
+        return ds, jnp.where(self.present, rates, 0).ravel()

@@ -4,6 +4,9 @@ Autodiff may be wrong about P where P is smooth: `eigh` has no derivative at a r
 ‖z‖ none at 0, and a bisection a false one. So each slope is checked against differences of P.
 """
 
+import dataclasses
+from typing import ClassVar, Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,25 +16,24 @@ from jaxtyping import Array, Bool, Float
 
 from ..._compat import Traced
 from ..._lanes import when
-from ..._util.arrays import Scalar, Vector, epsilon, ratio
-from ..spectral import DenseBlock
+from ..._util.arrays import Scalar, Vector, dot, epsilon, ratio
+from ..frames import Frame
+from .base import KINK, Kind, Linear, Slopes, change
 
-_KINK = 0.1  # D has a kink nearby if it changes by this much within the margin
 _SPACING = 0.45  # differences span eps to this power, so that few of them cross a kink
 _ROUNDINGS = 30  # that P's own arithmetic may add up to
 
 
-class Projected(eqx.Module):
-    """`factor` times a set, on the variables from `start`. Methods take and give its part alone."""
+class Projected(Kind):
+    """`factor` times a set, on one block."""
 
     projection: Traced
     factor: Scalar
-    start: int = eqx.field(static=True)
-    size: int = eqx.field(static=True)
 
-    @property
-    def rows(self) -> slice:
-        return slice(self.start, self.start + self.size)
+    name: ClassVar[str] = "a ConvexSet"
+
+    def scaled(self, factor: Vector) -> Self:
+        return dataclasses.replace(self, factor=self.factor * factor[self.rows.starts])
 
     def project(self, z: Vector) -> Vector:
         return self.factor * self.projection(z / self.factor).astype(z.dtype)
@@ -40,22 +42,22 @@ class Projected(eqx.Module):
         # Inside the set this is y, which x − P(x − y) would lose beside a large x.
         return jnp.where(self._fixed(x - y), y, x - self.project(x - y))
 
-    def slopes(self, z: Vector) -> tuple[DenseBlock, DenseBlock]:
-        """D and I − D."""
-        D = self._slope(z)
-        frame = jnp.linalg.eigh(lax.stop_gradient(D))[1]
-        return DenseBlock(self.start, D, frame), DenseBlock(
-            self.start, jnp.eye(len(z), dtype=z.dtype) - D, frame
-        )
+    def slopes(self, z: Vector, mu: Scalar | None) -> Slopes:
+        values, vectors = jnp.linalg.eigh(lax.stop_gradient(self)._slope(lax.stop_gradient(z)))
+        return Slopes(Frame(vectors), values, 1 - values)
 
-    def near_kink(self, z: Vector, margin: Scalar) -> Bool[Array, ""]:
+    def drift(self, z: Vector, mu: Scalar | None) -> Linear:
+        D = change(self._slope(z))
+        return lambda v: dot(D, v)
+
+    def near_kink(self, z: Vector, margin: Vector) -> Bool[Array, ""]:
         """Whether D differs on the two sides of z, along a direction in general position."""
         margin = jnp.where(self._has_slope(z), margin, jnp.maximum(margin, 2 * _spacing(z)))
         move = margin * _probe(z)
         ahead, behind = jax.vmap(self._slope)(jnp.stack([z + move, z - move]))
-        return jnp.max(jnp.abs(ahead - behind)) > _KINK
+        return jnp.max(jnp.abs(ahead - behind)) > KINK
 
-    def backward_error(self, x: Vector, y: Vector, sizes: Vector) -> Vector:
+    def backward_error(self, x: Vector, y: Vector, sizes: Vector, units: Vector) -> Vector:
         """The residual of x = P(x − γy), for the γ that makes γ·sizes as large as x.
 
         A row that P leaves alone is an equation, with its own size. The others share theirs.
@@ -67,7 +69,7 @@ class Projected(eqx.Module):
         moved = ratio(jnp.abs(self.natural_map(x, gamma * y, None)), shared)
         return jnp.where(fixed, ratio(jnp.abs(y), sizes), moved)
 
-    def movement(self, tangent: "Projected", z: Vector) -> Vector:
+    def movement(self, tangent: Self, z: Vector) -> Vector:
         """How P(z) moves with the set: from beside z if autodiff fails at z, or else NaN."""
         own, at = lax.stop_gradient((self, z))
         points = jnp.stack([at, at + _spacing(at) * _probe(at)])

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._util.arrays import Scalar, Vector, epsilon, ratio
+from ..._util.arrays import PerBlock, Scalar, Vector, epsilon, ratio
 from ..blocks import Blocks
 from ..kink import kink, positive
-from ..spectral import BlockDiagonal, Spectrum
+from ..spectral import BlockDiagonal, Spectrum, jordan_product
+from .scaling import BlockScaling
 
 _ON_BOUNDARY = 8  # in roundings: a point that is put on the boundary lands this near it
 _CLEARLY_INSIDE = 1.001
@@ -111,3 +112,98 @@ class Cones(eqx.Module):
         blocks, z = self.blocks, lax.stop_gradient(x - y)
         gap = epsilon(x) ** 0.5 * (jnp.abs(blocks.head(z)) + (0 if mu is None else mu))
         return blocks.tail(blocks.spread(jnp.where(blocks.norm1(blocks.tail(z)) < gap / 2, gap, 0)))
+
+
+class HalfLineScaling(BlockScaling):
+    def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: Scalar | float) -> None:
+        super().__init__(BlockDiagonal.diagonal(s / x), shift, x * s, len(x))
+        self.x, self.s = x, s
+
+    def predict(self, dx: Vector) -> tuple[PerBlock, Vector]:
+        relative = dx / self.x
+        return jnp.maximum(-relative, 1 + relative), -dx * self.s * (1 + relative)
+
+    def correct(self, second: Vector, target: Scalar) -> Vector:
+        return self.s + (second - target) / self.x
+
+    def slack_step(self, dx: Vector, linear: Vector, g: Vector) -> tuple[Vector, PerBlock]:
+        ds = self._ds(dx, linear, g)
+        return ds, -jnp.minimum(dx / self.x, ds / self.s)
+
+
+class _Point:
+    """A point inside the cones, as `size` times a (`head`, `tail`) of determinant 1."""
+
+    def __init__(self, blocks: Blocks, size: PerBlock, head: PerBlock, tail: Vector) -> None:
+        self.blocks, self.size, self.head, self.tail = blocks, size, head, tail
+
+    @staticmethod
+    def of(blocks: Blocks, v: Vector) -> "_Point":
+        head, tail = blocks.head(v), blocks.tail(v)
+        radius = _length(blocks, tail)
+        size = jnp.sqrt((head - radius) * (head + radius))
+        return _Point(blocks, size, head / size, tail / blocks.spread(size))
+
+    def scale(self, v: Vector) -> Vector:
+        """The square root of the point's quadratic representation, applied to v."""
+        blocks = self.blocks
+        head, along = blocks.head(v), blocks.sum(self.tail * v)
+        tail = v + blocks.spread(head + along / (1 + self.head)) * self.tail
+        return blocks.spread(self.size) * blocks.join(self.head * head + along, tail)
+
+    def relative(self, v: Vector) -> tuple[PerBlock, PerBlock]:
+        """The spectral values of v, in the coordinates where this point is e."""
+        blocks = self.blocks
+        head = self.head * blocks.head(v) - blocks.sum(self.tail * v)
+        shift = blocks.spread((blocks.head(v) + head) / (1 + self.head))
+        radius = _length(blocks, blocks.tail(v) - shift * self.tail)
+        return (head - radius) / self.size, (head + radius) / self.size
+
+    def divide(self, v: Vector) -> Vector:
+        """The u with point ∘ u = v."""
+        blocks = self.blocks
+        head = self.head * blocks.head(v) - blocks.sum(self.tail * v)
+        tail = (v - blocks.spread(head) * self.tail) / blocks.spread(self.head * self.size)
+        return blocks.join(head / self.size, tail)
+
+
+def _length(blocks: Blocks, v: Vector) -> PerBlock:
+    return jnp.sqrt(blocks.sum(v * v))
+
+
+class ConeScaling(BlockScaling):
+    """Second-order cones, where W is a multiple of a hyperbolic rotation."""
+
+    def __init__(self, blocks: Blocks, x: Vector, s: Vector, shift: Scalar | float) -> None:
+        self.blocks, self.slack, spread = blocks, s, blocks.spread
+        self.x, self.s = p, q = _Point.of(blocks, x), _Point.of(blocks, s)
+        gamma = jnp.sqrt((1 + p.head * q.head + blocks.sum(p.tail * q.tail)) / 2)
+        head, tail = (p.head + q.head) / (2 * gamma), (q.tail - p.tail) / spread(2 * gamma)
+        ratio = q.size / p.size
+        self.w = _Point(blocks, jnp.sqrt(ratio), head, tail)
+        mixed = spread(gamma + p.head) * q.tail + spread(gamma + q.head) * p.tail
+        mixed /= spread(p.head + q.head + 2 * gamma)
+        self.lam = _Point(blocks, p.size * self.w.size, gamma, mixed)
+
+        # The determinant of 1 gives the low spectral value without cancellation.
+        radius = _length(blocks, tail)
+        direction = tail / spread(jnp.where(radius == 0, 1, radius))
+        high = jnp.where(radius == 0, 1, head + radius) ** 2
+        spectrum = Spectrum(blocks, direction, 1 / high, high)
+        square = spectrum.operator(ratio / high, ratio * high, ratio)
+        super().__init__(square, shift, x * s, blocks.count)
+
+    def predict(self, dx: Vector) -> tuple[PerBlock, Vector]:
+        # Scaled by W, this dx and its ds add up to −λ, so one spectrum bounds both.
+        blocks, move = self.blocks, self.w.scale(dx)
+        low, high = self.lam.relative(move)
+        lam = blocks.spread(self.lam.size) * blocks.join(self.lam.head, self.lam.tail)
+        return jnp.maximum(-low, 1 + high), jordan_product(blocks, move, -lam - move)
+
+    def correct(self, second: Vector, target: Scalar) -> Vector:
+        aim = second - jnp.where(self.blocks.is_head, target, 0)
+        return self.slack + self.w.scale(self.lam.divide(aim))
+
+    def slack_step(self, dx: Vector, linear: Vector, g: Vector) -> tuple[Vector, PerBlock]:
+        ds = self._ds(dx, linear, g)
+        return ds, -jnp.minimum(self.x.relative(dx)[0], self.s.relative(ds)[0])

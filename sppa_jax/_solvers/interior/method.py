@@ -23,7 +23,7 @@ from ..._lanes import rarely, when
 from ..._maps import Map
 from ..._results.solution import Status
 from ..._sets import Geometry
-from ..._sets.nesterov_todd import net
+from ..._sets.kinds.scaling import net
 from ..._util.arrays import Scalar, Vector, all_finite, epsilon, select
 from .path import Path, PathPoint
 from .start import cold_point, warm_point

@@ -25,7 +25,8 @@ from ..._core.barrier import TO_BOUNDARY
 from ..._core.problem import ScaledProblem
 from ..._core.search import backtrack, ever_shorter
 from ..._lanes import when
-from ..._sets.nesterov_todd import NesterovTodd, Slack, net
+from ..._sets.kinds.scaling import Slack, net
+from ..._sets.nesterov_todd import NesterovTodd
 from ..._util.arrays import Flag, Scalar, Vector, all_finite, norm
 
 Solve = Callable[[Vector], Vector]

@@ -46,13 +46,10 @@ def cold_point(problem: ScaledProblem) -> PathPoint:
 
 
 def warm_point(problem: ScaledProblem) -> tuple[PathPoint, Bool[Array, ""], Scalar]:
-    """A centred point beside x, whether it is worth having, and the relative residual of x.
-
-    With φ the smoothed natural map, (x − φ) ∘ (y − φ) = μ²e.
-    """
+    """A centred point beside x, whether it is worth having, and the relative residual of x."""
     geometry, scale, size = problem.geometry, problem.scale, problem.data.size
     level = jnp.maximum(jnp.max(jnp.abs(problem.natural)) / size, epsilon(size))
     mu = size * WARM_MU * level**WARM_POWER
-    phi = jnp.where(geometry.free, 0, geometry.natural_map(problem.x, problem.y, mu))
-    x, s = (problem.x - phi) / scale, jnp.where(geometry.free, 0, problem.y - phi) * scale
+    x, s = geometry.centred(problem.x, problem.y, mu)
+    x, s = x / scale, s * scale
     return PathPoint(x, problem.F(x), s[None], jnp.zeros_like(size)), level < WARM_REACH, level

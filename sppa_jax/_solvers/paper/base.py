@@ -18,7 +18,7 @@ class Published(Solver[Problem, S, W]):
     default_tol: ClassVar[float | None] = 1e-6
 
     def check_set(self, geometry: Geometry) -> None:
-        geometry.require_cone(type(self).__name__)
+        geometry.require_second_order(type(self).__name__)
 
 
 def failure(value: Vector, stuck: Flag) -> Int[Array, ""]:

@@ -172,7 +172,7 @@ def _direction(
     careful = (state.attempt > 0) | (F._structure.psd & (state.watchdog.idle >= _SUSPICION))
     newton = Newton.of(problem, problem.y, mu, plan.rates.delta(progress), careful=careful)
     none = Barrier.blank(problem.geometry)
-    if target is not None or problem.geometry.projected or not problem.given.recover:
+    if target is not None or not (problem.geometry.has_barrier and problem.given.recover):
         dx = newton.solve(problem)
         dx = newton.move(problem, dx) if target is None else dx / problem.scale
         return _Direction(dx, none, mu, progress.merit(problem, newton.phi), False)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...._sets import Blocks
+from ...._sets.frames import Rows
 
 Values = np.ndarray
 
@@ -104,13 +105,21 @@ class Layout:
         in_spectra: Where each variable's eigenvalue is among the three spectra, joined.
         by_size: For each size of narrow cone, their variables and their places among `entries`,
             with the cones on the last axis.
+        framed: For each group of blocks that bring their frames, and so enter whole, their
+            variables, their places among `entries`, and their columns in the spectra.
+        of_columns: The block of each column of the spectra.
     """
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: Blocks, framed: tuple[Rows, ...]) -> None:
         self.blocks, self.owner = blocks, blocks.owner.astype(np.intp)
         owner, sizes, variables = self.owner, np.bincount(self.owner), np.arange(blocks.size)
         self.place = variables - blocks.starts[owner]
-        self.narrow = sizes <= _WIDEST_WHOLE
+        groups = [rows.index.reshape(-1, rows.size) for rows in framed]
+        grouped = np.concatenate([variables[:0], *(index.ravel() for index in groups)])
+        self.of_columns = np.append(np.arange(blocks.count), owner[grouped])
+        is_framed = np.isin(np.arange(blocks.count), owner[grouped])
+        self.narrow = (sizes <= _WIDEST_WHOLE) | is_framed
+        self.is_diagonal = blocks.widest == 1 and not framed
         whole = self.narrow[owner]
         starts = np.where(whole, blocks.starts[owner], variables)
         self.entries = Pattern(*ranges(starts, np.where(whole, sizes[owner], 1)))
@@ -118,10 +127,17 @@ class Layout:
         self.wide, self.members = np.flatnonzero(~self.narrow), np.flatnonzero(~whole)
         self.slot = np.searchsorted(self.wide, owner[self.members])
         self.first_members = np.flatnonzero(self.place[self.members] == 0)
-        self.in_spectra = np.where(whole, np.minimum(self.place, 2), 2) * blocks.count + owner
+        spectrum = np.where(whole, np.minimum(self.place, 2), 2)
+        self.in_spectra = spectrum * len(self.of_columns) + owner
+        self.in_spectra[grouped] = blocks.count + np.arange(len(grouped))
+        self.framed = []
+        for index in groups:
+            size = index.shape[1]
+            places = self.diagonal[index[:, :1, None]] + np.arange(size**2).reshape(size, size)
+            self.framed.append((index, places, self.in_spectra[index]))
         self.by_size = []
         for size in range(2, _WIDEST_WHOLE + 1):
-            if len(heads := blocks.starts[sizes == size]):
+            if len(heads := blocks.starts[(sizes == size) & ~is_framed]):
                 places = self.diagonal[heads] + np.arange(size**2).reshape(size, size, 1)
                 self.by_size.append((heads + np.arange(size)[:, None], places))
 

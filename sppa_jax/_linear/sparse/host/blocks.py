@@ -9,13 +9,18 @@ from .assembly import Layout, Values
 
 
 class Operator:
-    """A block diagonal matrix with the rows of `spectra` as its eigenvalues low, high and rest."""
+    """A block diagonal matrix with the rows of `spectra` as its eigenvalues low, high and rest.
 
-    def __init__(self, layout: Layout, direction: Values, spectra: Values) -> None:
-        self.layout, self.direction, self.spectra = layout, direction, spectra
+    `frames` has the U of each group in `layout.framed`.
+    """
+
+    def __init__(
+        self, layout: Layout, direction: Values, spectra: Values, frames: list[Values]
+    ) -> None:
+        self.layout, self.direction, self.spectra, self.frames = layout, direction, spectra, frames
 
     def with_spectra(self, spectra: Values) -> "Operator":
-        return Operator(self.layout, self.direction, spectra)
+        return Operator(self.layout, self.direction, spectra, self.frames)
 
     @cached_property
     def axes(self) -> Values:
@@ -31,13 +36,17 @@ class Operator:
 
     def mv(self, v: Values) -> Values:
         blocks = self.layout.blocks
-        if blocks.widest == 1:
+        if self.layout.is_diagonal:
             return self.spectra[2] * v
         diagonal, weighted = self._parts
         along = np.add.reduceat(self.axes * v, blocks.starts, axis=1).take(
             self.layout.owner, axis=1
         )
-        return diagonal * v + weighted[0] * along[0] + weighted[1] * along[1]
+        product = diagonal * v + weighted[0] * along[0] + weighted[1] * along[1]
+        for (index, _, columns), U in zip(self.layout.framed, self.frames, strict=True):
+            turned = self.spectra.take(columns) * np.einsum("cij,ci->cj", U, v[index])
+            product[index] = np.einsum("cij,cj->ci", U, turned)
+        return product
 
     def entries(self) -> Values:
         """The values at `layout.entries`. Wide blocks lack their part of rank two."""
@@ -47,7 +56,10 @@ class Operator:
         wide = self.layout.diagonal[self.layout.members]
         low[wide] = high[wide] = 0
         low[self.layout.diagonal] += diagonal
-        return low + high
+        values = low + high
+        for (_, places, columns), U in zip(self.layout.framed, self.frames, strict=True):
+            values[places] = U * self.spectra.take(columns)[:, None] @ U.mT
+        return values
 
     def rank_two(self) -> tuple[Values, Values]:
         """U and V, two rows each over `layout.members`, such that a wide block lacks UᵀV."""
@@ -71,11 +83,13 @@ class Operator:
             block[2:, 1:] = np.eye(size)[2:, 1:, None] - tail[1:, None] * mirror / np.abs(mirror[0])
             block[:, :, ~tail.any(axis=0)] = np.eye(size)[:, :, None]
             values[entries] = block
+        for (_, places, _), U in zip(self.layout.framed, self.frames, strict=True):
+            values[places] = U.mT
         return values
 
     def eigenvalues(self) -> Values:
         """The diagonal in that frame, which is `rest` in wide blocks."""
-        if self.layout.blocks.widest == 1:
+        if self.layout.is_diagonal:
             return self.spectra[2]
         return self.spectra.take(self.layout.in_spectra)
 

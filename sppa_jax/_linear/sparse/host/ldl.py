@@ -35,7 +35,7 @@ class Symmetric:
 
         # Q(QG)ᵀ, of which the transposed lower triangle is what QDLDL reads.
         first, self._half, self._turns = len(layout.entries.rows), None, None
-        if layout.by_size:
+        if layout.by_size or layout.framed:
             half = Terms.of_product(layout.entries, lower, n)
             self._half = Assembly(half._replace(rows=half.columns, columns=half.rows), n)
             turned = Terms.of_product(layout.entries, self._half.pattern, n)

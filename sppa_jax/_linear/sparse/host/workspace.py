@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._sets import Blocks
+from ...._sets.frames import Rows
 from . import ldl, lu
 from .assembly import Assembly, Layout, Terms, Values
 from .blocks import Operator
@@ -24,13 +25,15 @@ _WEAK_PIVOT = 1e-4  # a scaled diagonal entry below this needs a shift to serve 
 class Request(NamedTuple):
     """The system A + B·SJS, where J has `values` at `indices`.
 
-    `system` holds S, and then the direction and the three spectra of A and of B.
+    `system` holds S, the direction and the three spectra of A and of B, and the frames of the
+    blocks in `framed`.
     """
 
     blocks: Blocks
     indices: np.ndarray
     values: Values
     system: Values
+    framed: tuple[Rows, ...] = ()
 
 
 class Workspace:
@@ -40,7 +43,8 @@ class Workspace:
     """
 
     def __init__(self, request: Request) -> None:
-        self.indices, self._layout = request.indices.copy(), Layout(request.blocks)
+        self.indices, self._framed = request.indices.copy(), request.framed
+        self._layout = Layout(request.blocks, request.framed)
         n = request.blocks.size
         rows, columns = self.indices.T
         entries = np.arange(len(rows))
@@ -53,6 +57,7 @@ class Workspace:
     def fits(self, request: Request) -> bool:
         blocks = self._layout.blocks
         same_blocks = blocks is request.blocks or blocks == request.blocks
+        same_blocks = same_blocks and self._framed == request.framed
         return same_blocks and np.array_equal(self.indices, request.indices)
 
     def load(self, request: Request) -> bool:
@@ -64,9 +69,14 @@ class Workspace:
             self._J, self._signs = G.matrix.data, self._symmetry.signs(G.matrix.data)
         if self._system is None or not np.array_equal(self._system, request.system):
             self._system = packed = request.system.astype(np.float64)
+            layout = self._layout
+            shapes = [places.shape for _, places, _ in layout.framed]
+            ends = np.cumsum([n, 2 * (n + 3 * len(layout.of_columns)), *map(np.prod, shapes)])
+            _, both, *frames, _ = np.split(packed, ends)
+            frames = list(map(np.reshape, frames, shapes))
             self._A, self._B = (
-                Operator(self._layout, part[:n], part[n:].reshape(3, -1))
-                for part in packed[n:].reshape(2, -1)
+                Operator(layout, part[:n], part[n:].reshape(3, -1), frames)
+                for part in both.reshape(2, -1)
             )
             G.set(packed.take(G.pattern.rows) * self._J * packed.take(G.pattern.columns))
             self._finite = bool(np.isfinite(packed).all() and np.isfinite(G.matrix.data).all())
@@ -96,6 +106,7 @@ class Workspace:
         signs = np.where(np.arange(self._layout.blocks.count) < duals, -1.0, 1.0)
         # Shifting every block would hide the low modes of a fine discretisation.
         weak = np.abs(self._G.matrix.diagonal()[self._layout.blocks.starts]) < _WEAK_PIVOT
+        weak = weak[self._layout.of_columns]
         self._ldl_factors = None  # their storage is used
         factors = self._symmetric.factorise(self._A, self._B, self._G, signs, weak)
         return factors.is_quasi_definite()
