@@ -95,6 +95,7 @@ def test_quadratic_model(content):
         np.testing.assert_allclose(saved["x"], [1.55, 1.55, 0.25], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_semidefinite_program():
     # The least x for which xI − [[2, 1], [1, 2]] is semidefinite is 3.
     Path("sdp").write_text("1\n1\n2\n1\n0 1 1 1 2\n0 1 1 2 1\n0 1 2 2 2\n1 1 1 1 1\n1 1 2 2 1\n")
