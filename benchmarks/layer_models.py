@@ -1,4 +1,4 @@
-"""Five CVXPY layers that people put in networks. Tests use them too."""
+"""CVXPY layers that people put in networks. Tests use them too."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ class Model(NamedTuple):
     parameters: list
     variable: Any
     values: list  # with a leading axis where members differ
+    gp: bool = False
 
 
 def simplex(rng, count, n=20):
@@ -56,4 +57,53 @@ def controller(rng, count, horizon=8):
     return Model(cp.Problem(cp.Minimize(cost), rows), [state, weights], u, values)
 
 
+def softmax(rng, count, n=20):
+    x, scores = cp.Variable(n), cp.Parameter(n)
+    problem = cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1])
+    return Model(problem, [scores], x, [2 * rng.normal(size=(count, n))])
+
+
+def logistic_regression(rng, count, m=20, n=5):
+    """Each member has its own samples, each times its label."""
+    w, samples = cp.Variable(n), cp.Parameter((m, n))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(-samples @ w)) + cp.sum_squares(w) / 2))
+    return Model(problem, [samples], w, [0.5 + rng.normal(size=(count, m, n))])
+
+
+def sinkhorn(rng, count, n=6):
+    """Entropic optimal transport between uniform distributions."""
+    plan, cost = cp.Variable((n, n)), cp.Parameter((n, n))
+    total = cp.sum(cp.multiply(cost, plan)) - 0.1 * cp.sum(cp.entr(plan))
+    rows = [cp.sum(plan, axis=0) == 1 / n, cp.sum(plan, axis=1) == 1 / n]
+    return Model(cp.Problem(cp.Minimize(total), rows), [cost], plan, [rng.random((count, n, n))])
+
+
+def power_control(rng, count, n=5):
+    """A geometric program: the least sum of the links' ratios of noise and interference to signal."""
+    power, gains = cp.Variable(n, pos=True), cp.Parameter((n, n), pos=True)
+    budget = cp.Parameter(pos=True)
+    heard = [sum(gains[i, j] * power[j] for j in range(n) if j != i) + 0.1 for i in range(n)]
+    cost = sum(heard[i] / (gains[i, i] * power[i]) for i in range(n))
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(power) <= budget])
+    values = [np.eye(n) + rng.uniform(0.02, 0.2, (count, n, n)), rng.uniform(1, 3, count)]
+    return Model(problem, [gains, budget], power, values, gp=True)
+
+
+def nearest_correlation(rng, count, k=10):
+    X, G = cp.Variable((k, k), symmetric=True), cp.Parameter((k, k))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - G)), [X >> 0, cp.diag(X) == 1])
+    noise = rng.normal(size=(count, k, k))
+    return Model(problem, [G], X, [np.eye(k) + (noise + noise.mT) / 3])
+
+
+def lyapunov(rng, count, k=6):
+    """The certificate of stability that is nearest to I."""
+    P, A = cp.Variable((k, k), symmetric=True), cp.Parameter((k, k))
+    rows = [P >> np.eye(k) / 10, A.T @ P + P @ A << -np.eye(k)]
+    systems = rng.normal(size=(count, k, k)) / k**0.5
+    systems -= (np.linalg.eigvals(systems).real.max(axis=1) + 0.3)[:, None, None] * np.eye(k)
+    return Model(cp.Problem(cp.Minimize(cp.sum_squares(P - np.eye(k))), rows), [A], P, [systems])
+
+
 MODELS = [simplex, least_squares, portfolio, safety_filter, controller]
+CONE_MODELS = [softmax, logistic_regression, sinkhorn, power_control, nearest_correlation, lyapunov]

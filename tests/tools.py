@@ -49,7 +49,8 @@ def two_orders(f, outer=jax.jacfwd, inner=jax.jacrev):
 def attached(F, cone, x, args=(), **options):
     """A solution x and F(x), joined, with the derivative rule attached and no solver."""
     problem, x = prepare(F, cone, x, args, **options).problem, jax.lax.stop_gradient(jnp.asarray(x))
-    point = BasePoint(x, jax.lax.stop_gradient(problem.F(x)), jnp.array(True), None)
+    y = jax.lax.stop_gradient(problem.F(x))
+    point = BasePoint(x + 0 * y, y, jnp.array(True), None)  # a solver's x is batched as F is
     return jnp.concatenate(attach(problem.F, problem.geometry, point, problem.linear))
 
 

@@ -163,7 +163,7 @@ def _tangents(
 
     def solve(transpose: bool, _: Any, rhs: Vector) -> Vector:
         general = Traced(lambda b: _least_squares(linear, transpose, heavy, b), rhs)
-        entries = base[0]._structure.entries if linear == "auto" and not geometry.groups else None
+        entries = base[0]._structure.entries if linear == "auto" else None
         if entries is None:
             return chunked(general, rhs, limit=limit)
         return saddle.least_squares(

@@ -88,15 +88,19 @@ def cached_lanes(lane_bytes: int, summed: int = 1) -> int:
 
 
 def lapack_lanes(n: int, cholesky: bool = False, cost: int = 1) -> int:
-    """The lanes of one n × n factorisation on a CPU, which does `cost` times the usual work.
+    """The lanes of one n × n factorisation on a CPU, which does `cost` times the usual work."""
+    work = cost * (n**3 // 3 if cholesky else n * (n + 1) ** 2)
+    return min(cached_lanes(8 * n * n * cost), unsplit_lanes(work))
+
+
+def unsplit_lanes(work: int) -> int:
+    """The lanes of one call to LAPACK, if each takes so many operations.
 
     Before 0.12.1, jaxlib deadlocks if it splits two batches over its thread pool at once.
     """
-    lanes = cached_lanes(8 * n * n * cost)
     if jaxlib.version.__version_info__ >= (0, 12, 1):
-        return lanes
-    work = cost * (n**3 // 3 if cholesky else n * (n + 1) ** 2)
-    return min(lanes, max(_UNSPLIT_WORK // max(work, 1), 1))
+        return sys.maxsize
+    return max(_UNSPLIT_WORK // max(work, 1), 1)
 
 
 def chunk_lanes(cpu: bool, lane_bytes: int, limit: Limit) -> int:

@@ -70,6 +70,7 @@ class Lanes:
             self._maps.append([k in mapped for k in own])
         self._shape = [sizes[k] for k in self._order]
         self.size = math.prod(self._shape[: len(own)])
+        self.columns = math.prod(self._shape[len(own) :])
 
     @property
     def kernels(self) -> Kernels:

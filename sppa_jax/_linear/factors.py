@@ -11,6 +11,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from .._lanes import Limit, lapack_lanes, per_platform
+from .._lanes.capacity import unsplit_lanes
 from .._lanes.chunks import in_chunks
 from .._lanes.staging import Lanes, stage
 from .._util.arrays import Vector, all_finite, dot, epsilon
@@ -56,8 +57,10 @@ class Factors:
             return _substitute(packed[:-1], packed[-1].astype(jnp.int32), rhs)
 
         def schedule(lanes: Lanes) -> Array:
-            kernel = lanes.kernels.factors(n, dtype, definite)
-            return lanes.run(kernel.substitute if kernel else by_library)
+            if kernel := lanes.kernels.factors(n, dtype, definite):
+                return lanes.run(kernel.substitute)
+            columns = lanes.columns if isinstance(lanes.columns, int) else n
+            return in_chunks(lanes, by_library, Limit(cpu=unsplit_lanes(n * n * columns)))
 
         return stage(schedule, rhs, self._packed, rhs)
 

@@ -39,8 +39,10 @@ def least_squares(
 
     def by_kernel(member: _Member, rhs: Vector) -> tuple[Array, Vector]:
         J, system, cutoff, _ = member
-        parts = jnp.concatenate([system.A.packed(), system.B.packed(), system.unit])
-        solution, growth = calls.saddle(J, parts, rhs, system.A.blocks.sizes, SHIFT, transpose)
+        A, B = system.A, system.B
+        parts = jnp.concatenate([A.packed(), B.packed(), system.unit, *B.frames()])
+        framed = [block for own in B.framed for block in own.rows.owners(B.blocks).tolist()]
+        solution, growth = calls.saddle(J, parts, rhs, B.blocks.sizes, SHIFT, transpose, framed)
         # Growth can understate the inverse's norm, so err towards the general solver.
         return ~(growth * cutoff**0.75 <= 1), solution
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Shaped
 
 from .._util.arrays import dot
+from .blocks import Blocks
 
 Part = Float[Array, "*count size"]  # a vector's entries in some equal blocks
 
@@ -34,6 +35,10 @@ class Rows:
     def _run(self) -> slice | None:
         flat = self.index.ravel()
         return slice(int(flat[0]), int(flat[-1]) + 1) if np.all(np.diff(flat) == 1) else None
+
+    def owners(self, blocks: Blocks) -> np.ndarray:
+        """The places of these blocks among all."""
+        return blocks.owner[self.index[..., 0]]
 
     def moved(self, by: int) -> "Rows":
         starts = self.starts

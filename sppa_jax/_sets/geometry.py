@@ -329,7 +329,7 @@ class Geometry(eqx.Module):
     def _covered(self, groups: Iterable[Kind]) -> np.ndarray:
         covered = np.zeros(self.blocks.count, bool)
         for group in groups:
-            covered[self.blocks.owner[group.rows.index[..., 0]]] = True
+            covered[group.rows.owners(self.blocks)] = True
         return covered
 
     @property

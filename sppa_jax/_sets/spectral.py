@@ -63,7 +63,9 @@ class BlockDiagonal(eqx.Module):
         """Each block times a number."""
         values = jnp.broadcast_to(jnp.asarray(values, self.rest.dtype), self.rest.shape)
         framed = tuple(
-            Framed(own.rows, own.frame, values[self._owners(own)][..., None] * own.values)
+            Framed(
+                own.rows, own.frame, values[own.rows.owners(self.blocks)][..., None] * own.values
+            )
             for own in self.framed
         )
         spectra = (values * part for part in (self.low, self.high, self.rest))
@@ -77,7 +79,7 @@ class BlockDiagonal(eqx.Module):
         """Each block's largest eigenvalue, for a projection's derivative."""
         largest = jnp.maximum(self.low, self.high)
         for own in self.framed:
-            largest = largest.at[self._owners(own)].set(jnp.max(own.values, -1))
+            largest = largest.at[own.rows.owners(self.blocks)].set(jnp.max(own.values, -1))
         return largest
 
     def typical(self) -> Vector:
@@ -88,7 +90,7 @@ class BlockDiagonal(eqx.Module):
         """The blocks from `start` up to `stop`, where those before them have size 1."""
         blocks = Blocks(self.blocks.sizes[start:stop])
         spectra = (part[start:stop] for part in (self.low, self.high, self.rest))
-        inside = (own for own in self.framed if start <= self._owners(own).min() < stop)
+        inside = (own for own in self.framed if start <= own.rows.owners(self.blocks).min() < stop)
         framed = tuple(dataclasses.replace(own, rows=own.rows.moved(-start)) for own in inside)
         direction = self.direction[start : start + blocks.size]
         return BlockDiagonal(blocks, direction, *spectra, framed=framed)
@@ -170,9 +172,6 @@ class BlockDiagonal(eqx.Module):
             index = own.rows.index
             matrix = matrix.at[index[..., None], index[..., None, :]].set(own.matrices())
         return matrix
-
-    def _owners(self, framed: Framed) -> np.ndarray:
-        return self.blocks.owner[framed.rows.index[..., 0]]
 
     def _mv(self, v: Vector) -> Vector:
         blocks, w = self.blocks, self.direction

@@ -63,12 +63,8 @@ def kernel_for(
     """The kernel that takes a problem of these shapes, if there is one."""
     F, cpu = problem.F, isinstance(kernels, CpuKernels)
     if type(solver) is method.InteriorPoint:
-        suits = (
-            cpu
-            and problem.linear == "auto"
-            and F._structure.entries
-            and not problem.geometry.groups
-        )
+        known = all(group.kernel_code() for group in problem.geometry.cone_groups)
+        suits = cpu and known and problem.linear == "auto" and F._structure.entries
         return functools.partial(_solved_on_cpu, max_steps) if suits else None
     plain = not (problem.geometry.bounded or problem.geometry.groups)
     if type(solver) is not shifted.ShiftedSPPA or problem.standard or not plain:
@@ -101,7 +97,8 @@ def _solved_on_cpu(max_steps: int, problem: Problem, x0: Vector, assess: bool) -
     given = own.offset(), x0, problem.tol, _sizes(problem)
     if own.entries is not None and own.scales is not None:
         settings = _polish_settings(x0), _path_settings(x0)
-        found = calls.program(own.entries(), own.scales(), *given, *settings, max_steps, assess)
+        options = max_steps, assess, _framed(problem)
+        found = calls.program(own.entries(), own.scales(), *given, *settings, *options)
     else:
         assert isinstance(F, Affine)
         found = calls.affine(F.M, *given, _settings(x0), max_steps, F.psd, assess)
@@ -163,6 +160,15 @@ def _solution(
 
 def _sizes(problem: Problem) -> list[int]:
     return np.where(problem.geometry.interval_blocks, 0, problem.geometry.blocks.sizes).tolist()
+
+
+def _framed(problem: Problem) -> list[calls.Framed]:
+    table = []
+    for group in problem.geometry.cone_groups:
+        owners, code = group.rows.owners(problem.geometry.blocks), group.kernel_code()
+        assert code is not None
+        table += map(calls.Framed, *np.broadcast_arrays(owners, *code))
+    return table
 
 
 def _settings(like: Any) -> dict[str, float]:

@@ -186,7 +186,8 @@ def _attempt(job: _Job, state: _State, only_read: Callable[[Solution], Solution]
     # Nor may the objective fall on the way back to the guess, as it does along an unbounded ray.
     falls = dot(jnp.abs(found.y[:n]), sizes[:n]) / tolerances(sizes).constraint
     runs_off |= falls > dot(jnp.abs(found.x), jnp.abs(F.q))
-    solved = found.success & (first | (~runs_off & _is_complementary(job, jacobian, F.q, found)))
+    complementary = _is_complementary(job, jacobian, F.q, found)
+    solved = found.success & (first | (~runs_off & complementary))
     kept = select(first | solved, Rescaled(found, state.beta, scales), state.kept)
     total = dataclasses.replace(kept.solution, steps=state.kept.solution.steps + found.steps)
 
@@ -201,7 +202,7 @@ def _attempt(job: _Job, state: _State, only_read: Callable[[Solution], Solution]
     factor, most = power_of_two(change), jnp.max(jnp.abs(change), initial=0)
     proven = found.status == Status.INFEASIBLE
     hopeful = jnp.where(proven, most >= _LOPSIDED, found.status != Status.NONFINITE)
-    going = jnp.where(total.success, solved & (most > 0), hopeful)
+    going = jnp.where(total.success, solved & ((most > 0) | ~complementary), hopeful)
     return _State(
         kept=kept._replace(solution=only_read(total)),
         attempts=state.attempts + 1,

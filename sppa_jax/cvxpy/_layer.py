@@ -79,10 +79,10 @@ class Layer(eqx.Module):
     may be an argument of `jit` or a field of a module.
 
     Args:
-        problem: A DPP problem with linear and second-order cones. `quad_form` may take a
-            parameter in the objective.
+        problem: A DPP problem. `quad_form` may take a parameter in the objective.
         parameters: All of its parameters, in the order in which the layer takes their values.
         variables: The variables that the layer returns.
+        gp: Whether the problem is a geometric program, as in `problem.solve(gp=True)`.
         **options: Those of `conic.solve`, such as `tol`, `grad_smoothing` and `throw`.
     """
 
@@ -91,10 +91,16 @@ class Layer(eqx.Module):
     options: Constant = eqx.field(static=True)
 
     def __init__(
-        self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
+        self,
+        problem: Any,
+        parameters: Sequence[Any],
+        variables: Sequence[Any],
+        *,
+        gp: bool = False,
+        **options: Any,
     ) -> None:
         _check_options(options)
-        model = translate(problem, parameters, variables)
+        model = translate(problem, parameters, variables, check_flag("gp", gp))
         pattern = _program(model, lambda data: data.constant)
         self.model, self.options = Constant(model), Constant(options)
         self.position = Constant(elimination_order(pattern, model.cone))
@@ -216,7 +222,8 @@ def _solve_member(
     start: Array | None,
 ) -> LayerSolution:
     dtype = values[0].dtype if values else jnp.result_type(float)
-    evaluate = functools.partial(_evaluate, values, dtype)
+    logs = list(map(_log, values)) if model.geometric else []
+    evaluate = functools.partial(_evaluate, values + logs, dtype)
     program = _program(model, evaluate)
     convex: Flag = _is_convex(model.P, program.P)
     for parameter, value in zip(model.parameters, values, strict=True):
@@ -226,10 +233,13 @@ def _solve_member(
 
     offset = evaluate(model.offset)[0]
     offset = jnp.where(found.success, offset, jax.lax.stop_gradient(offset))
+    x, objective = _recover(model.variables, found.x), model.sign * (found.objective + offset)
+    if model.geometric:
+        x, objective = jax.tree.map(functools.partial(_exp, found.success), (x, objective))
     return LayerSolution(
-        x=_recover(model.variables, found.x),
+        x=x,
         duals=_recover(model.duals, found.z),
-        objective=model.sign * (found.objective + offset),
+        objective=objective,
         status=found.status,
         success=found.success,
         steps=found.steps,
@@ -237,6 +247,17 @@ def _solve_member(
         x_error=found.x_error,
         conic=found,
     )
+
+
+def _log(value: Array) -> Array:
+    """NaN where there is none, which fails that member and gives it no slope."""
+    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), jnp.nan)
+
+
+def _exp(success: Flag, value: Array) -> Array:
+    """A failed member's may be infinite, and must still have the slope 0."""
+    kept = jnp.exp(jnp.where(success, value, 0))
+    return jnp.where(success, kept, jnp.exp(jax.lax.stop_gradient(value)))
 
 
 def _program(model: Model, evaluate: Callable[[AffineMap], Any]) -> Program:

@@ -62,3 +62,6 @@ class Model(NamedTuple):
     sign: int
     variables: tuple[Reading, ...]  # from x
     duals: tuple[Any, ...]  # from z, in the shape of each constraint's `dual_value`
+    # In a geometric program x and the objective are logarithms, and each map takes the values of
+    # the parameters and then their logarithms.
+    geometric: bool = False

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
+from cvxpy.reductions import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
 from ._model import Reading
@@ -21,7 +22,11 @@ def of_variables(variables: Sequence[Any], program: Any, chain: Any) -> tuple[Re
     def recover(x: np.ndarray) -> list[np.ndarray]:
         values = program.split_solution(x)
         for reduction in reversed(chain.reductions):
-            values = reduction.var_forward(values)
+            if isinstance(reduction, Dgp2Dcp):  # it would multiply by the present values
+                ids = reduction.var_id_map.items()
+                values = {own: values[log] for own, (log,) in ids if log in values}
+            else:
+                values = reduction.var_forward(values)
         found = [values.get(leaf.id, np.zeros(leaf.shape)) for leaf in variables]
         return [each.toarray() if sp.issparse(each) else each for each in found]
 

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
-from cvxpy.constraints.second_order import SOC
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import defines, utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.utilities.psd_utils import TriangleKind
 
 from .._results.solution import Status
 from .._util.checks import as_matrix, check_options
@@ -29,7 +30,7 @@ _OPTIONS = ("tol", "max_steps", "history", "linear")
 
 
 class Solver(ConicSolver):
-    """Solves CVXPY's linear, quadratic and second-order cone programs, always in float64.
+    """Solves CVXPY's convex problems, always in float64.
 
     Options go here or to `problem.solve`, which has the last word: `tol`, `max_steps` and `history`
     as in `sppa_jax.solve`, and `linear` as in `InteriorPoint`. Afterwards
@@ -37,7 +38,16 @@ class Solver(ConicSolver):
     """
 
     MIP_CAPABLE = False
-    SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC]
+    SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        SOC,
+        SvecPSD,
+        ExpCone,
+        PowCone3D,
+    ]
+    EXP_CONE_ORDER: ClassVar[list[int]] = [0, 1, 2]
+    PSD_TRIANGLE_KIND = TriangleKind.LOWER
+    PSD_SQRT2_SCALING = True
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -65,7 +75,7 @@ class Solver(ConicSolver):
         return True
 
     def cite(self, data: Any) -> str:
-        return "@misc{sppa_jax, title = {sppa\\_jax: second-order cone complementarity in JAX}}"
+        return "@misc{sppa_jax, title = {sppa\\_jax: cone complementarity in JAX}}"
 
     def solve_via_data(
         self,
@@ -85,7 +95,7 @@ class Solver(ConicSolver):
         if P is not None:
             require_certified(P)
         program = P, data[settings.C], data[settings.A], data[settings.B]
-        form = StandardForm(*program, dims.zero, dims.nonneg, tuple(dims.soc))
+        form = StandardForm(*program, dims.zero, **cones_of(dims))
         solution = solve(form, cache.get(self.name()) if warm_start else None, options)
         if solution.status == Status.UNBOUNDED:
             solution = _if_feasible(solution, form, options)
@@ -113,6 +123,12 @@ class Solver(ConicSolver):
         if status == settings.INFEASIBLE:
             failure.dual_vars = duals
         return failure
+
+
+def cones_of(dims: Any) -> dict[str, Any]:
+    """CVXPY's cones as arguments of `Cone`, without its equations."""
+    lists = {"soc": dims.soc, "semidefinite": dims.psd, "power": dims.p3d}
+    return {"nonneg": dims.nonneg, "exp": dims.exp} | {k: tuple(v) for k, v in lists.items()}
 
 
 def dual_values(z: Any, inverse_data: Any) -> dict[int, Any]:

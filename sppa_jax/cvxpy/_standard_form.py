@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._results.solution import SolveWarning
+from .._sets import Cone
 from .._solvers import InteriorPoint
 from ..conic import ConicSolution
 from ..conic._inputs import normalise
@@ -26,22 +27,35 @@ class StandardForm(NamedTuple):
     zero: int
     nonneg: int
     soc: tuple[int, ...]
+    semidefinite: tuple[int, ...] = ()
+    exp: int = 0
+    power: tuple[float, ...] = ()
 
-    def violation(self, v: np.ndarray) -> np.ndarray:
-        """How far each row of v is outside the cones. Equations count as inequalities."""
-        tails = np.split(v[self.zero + self.nonneg :], np.cumsum(self.soc)[:-1]) if self.soc else []
+    @property
+    def others(self) -> dict[str, Any]:
+        """The cones after `soc`."""
+        return {"semidefinite": self.semidefinite, "exp": self.exp, "power": self.power}
+
+    def violation(self, v: np.ndarray, dual: bool) -> np.ndarray:
+        """How far each row of v is outside the cones or their duals. Equations count as ≥."""
+        single, *tails, rest = np.split(v, np.cumsum([self.zero + self.nonneg, *self.soc]))
         cones = [np.full(len(own), np.linalg.norm(own[1:]) - own[0]) for own in tails]
-        return np.maximum(np.concatenate([-v[: self.zero + self.nonneg], *cones]), 0)
+        if len(rest):
+            with jax.enable_x64(True):
+                nearest = np.asarray(Cone(**self.others).project(-rest if dual else rest))
+            cones.append(np.abs(nearest if dual else rest - nearest))
+        return np.maximum(np.concatenate([-single, *cones]), 0)
 
 
 def solve(form: StandardForm, start: np.ndarray | None, options: dict[str, Any]) -> ConicSolution:
     linear = options.get("linear", "auto")
     options = {name: value for name, value in options.items() if name != "linear"}
-    padded = pad(*form, allowed=linear == "auto")
+    padded = pad(*form[:7], allowed=linear == "auto" and not any(form.others.values()))
     options |= {"solver": InteriorPoint(linear=linear), "x0": padded.start(start)}
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", SolveWarning)  # CVXPY reports the status in its own way
-        solution = solve_checked(*normalise(*padded.program, **padded.cones), True, options)
+        stated = normalise(*padded.program, **padded.cones, **form.others)
+        solution = solve_checked(*stated, True, options)
         return padded.trim(jax.tree.map(np.array, solution))
 
 
@@ -51,7 +65,7 @@ def is_nearly_optimal(form: StandardForm, found: ConicSolution) -> bool:
     x, z = np.asarray(found.x), np.asarray(found.z)
     with np.errstate(all="ignore"):
         Px, s = np.zeros_like(x) if P is None else P @ x, b - A @ x
-        primal, dual = form.violation(s), form.violation(z)
+        primal, dual = form.violation(s, dual=False), form.violation(z, dual=True)
         primal[: form.zero], dual[: form.zero] = np.abs(s[: form.zero]), 0
         value, finite = x @ Px / 2 + c @ x, np.where(np.isfinite(b), b, 0)
         errors = (

@@ -10,21 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
 from cvxpy.expressions.leaf import Leaf
-from cvxpy.problems.problem_form import ProblemForm
+from cvxpy.reductions import Dgp2Dcp
 from cvxpy.utilities.canonical import Canonical
 
-from .._sets import Cone
+from .._sets.cone import Multipliers
 from ._model import AffineMap, Matrix, Model, Parameter
 from ._readings import of_duals, of_variables
-from ._solver import Solver, require_certified
+from ._solver import Solver, cones_of, require_certified
 from ._values import fresh_value, lending
 
-_CONES = {
-    "ExpCone": "the exponential cone (exp, log, entr and the like)",
-    "PowCone3D": "the power cone",
-    "PowConeND": "the power cone",
-    "PSD": "the semidefinite cone",
-}
 _TO_DPP = (
     "Compute any product or function of parameters in JAX, and pass it as one parameter. "
     "quad_form(x, P) takes a parameter only as a term of the objective, with none in x. "
@@ -41,7 +35,7 @@ class _ProblemData(NamedTuple):
     inverse: list[Any]
 
 
-def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> Model:
+def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any], gp: bool) -> Model:
     """The model, checked against CVXPY's own data at fresh values of the parameters.
 
     CVXPY calls some problems DPP, and yet builds a parameter's present value into their data. So
@@ -55,24 +49,26 @@ def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
     listed = {leaf.id for leaf in parameters}
     if missing := [leaf.name() for leaf in held if leaf.id not in listed]:
         raise ValueError(f"`parameters` must list all of the problem's, but lacks {missing}.")
-    _require_dpp(problem)
+    _require_dpp(problem, gp)
 
     rng = np.random.default_rng(0)
     fresh = [fresh_value(leaf, rng) for leaf in parameters]
 
     @functools.cache
     def reference(quadratic: bool) -> _ProblemData:
-        return _canonical(problem, parameters, fresh, quadratic)
+        return _canonical(problem, parameters, fresh, quadratic, gp)
 
     def without(hidden: Sequence[Any], quadratic: bool) -> Model | None:
         """The model, unless CVXPY needs the value of one of the `hidden` parameters for it."""
         expected, ids = reference(quadratic), {leaf.id for leaf in hidden}
         given = [None if leaf.id in ids else v for leaf, v in zip(parameters, fresh, strict=True)]
         try:
-            found = _canonical(problem, parameters, given, quadratic) if ids else expected
+            found = _canonical(problem, parameters, given, quadratic, gp) if ids else expected
+            if cones_of(found.data[Solver.DIMS]) != cones_of(expected.data[Solver.DIMS]):
+                return None
         except Exception:  # whatever None does to the code that has just worked with a value
             return None
-        model = _model(problem, parameters, variables, found)
+        model = _model(problem, parameters, variables, found, gp)
         return model if _agrees(model, fresh, expected) else None
 
     # A quadratic objective takes square(p) for a constant, but cones can state it.
@@ -117,24 +113,30 @@ def _check_leaves(name: str, given: Any, own: list[Any], kind: type) -> None:
         raise ValueError(f"`{name}` lists {twice} twice.")
 
 
-def _require_dpp(problem: Any) -> None:
+def _require_dpp(problem: Any, gp: bool) -> None:
     for leaf in problem.variables() + problem.parameters():
         if leaf.is_complex():
             raise ValueError(f"{leaf.name()} is complex. Use its real and imaginary parts.")
     if problem.is_mixed_integer():
         raise ValueError("The problem has integer or Boolean variables, which have no derivative.")
     parts = *problem.constraints, problem.objective
-    if culprits := [part for part in parts if not part.is_dcp()]:
-        raise ValueError(f"A layer needs a convex problem, but `{culprits[0]}` is not DCP.")
-    if not problem.is_dpp("dcp", quad_form_dpp="qp"):
-        culprit = next((part for part in parts if not part.is_dcp(dpp=True)), parts[-1])
+
+    def follows(part: Any, dpp: bool) -> bool:
+        return part.is_dgp(dpp=dpp) if gp else part.is_dcp(dpp=dpp)
+
+    if culprits := [part for part in parts if not follows(part, False)]:
+        needed, rules = ("geometric program", "DGP") if gp else ("convex problem", "DCP")
+        hint = " It is a geometric program: pass gp=True." * (not gp and problem.is_dgp())
+        raise ValueError(f"A layer needs a {needed}, but `{culprits[0]}` is not {rules}.{hint}")
+    if not (problem.is_dpp("dgp") if gp else problem.is_dpp("dcp", quad_form_dpp="qp")):
+        culprit = next((part for part in parts if not follows(part, True)), parts[-1])
         raise ValueError(f"A layer needs a DPP problem, but `{culprit}` is not DPP. {_TO_DPP}")
 
 
 def _canonical(
-    problem: Any, parameters: Sequence[Any], values: list[Any], quadratic: bool
+    problem: Any, parameters: Sequence[Any], values: list[Any], quadratic: bool, gp: bool
 ) -> _ProblemData:
-    """CVXPY's standard form at these values, or an error that names the cone that it lacks."""
+    """CVXPY's standard form at these values."""
     # A copy, so that the caller's problem keeps its cache.
     problem, variables = cp.Problem(problem.objective, problem.constraints), problem.variables()
     # Without parameters, CVXPY's default back end would build no tensors.
@@ -142,26 +144,27 @@ def _canonical(
     options = {"canon_backend": backend, "solver_opts": {"use_quad_obj": quadratic}}
     # CVXPY evaluates atoms at the last solution, which other parameters may put out of a domain.
     leaves, values = [*parameters, *variables], values + [None] * len(variables)
-    try:
-        with lending(leaves, values), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Reading from a sparse")  # CVXPY's own `.value`
-            return _ProblemData(*problem.get_problem_data(Solver(), enforce_dpp=True, **options))
-    except cp.SolverError as error:
-        needed = {cone.__name__ for cone in ProblemForm(problem).cones()}
-        lacking = " and ".join(sorted({_CONES[name] for name in needed & _CONES.keys()}))
-        raise ValueError(
-            f"The problem needs {lacking or 'an exponential, power or semidefinite cone'}, but a "
-            "layer has only linear and second-order cones."
-        ) from error
+    with lending(leaves, values), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Reading from a sparse")  # CVXPY's own `.value`
+        return _ProblemData(*problem.get_problem_data(Solver(), gp, enforce_dpp=True, **options))
 
 
 def _model(
-    problem: Any, parameters: Sequence[Any], variables: Sequence[Any], canonical: _ProblemData
+    problem: Any,
+    parameters: Sequence[Any],
+    variables: Sequence[Any],
+    canonical: _ProblemData,
+    gp: bool,
 ) -> Model:
     data, chain, inverse = canonical
     program, dims = data[settings.PARAM_PROB], data[Solver.DIMS]
     n, m = program.x.size, len(data[settings.B])
-    columns = [_columns(leaf, program, chain) for leaf in parameters]
+    # Dgp2Dcp would divide by the present values. It gives each logarithm a parameter of its own.
+    reductions = [own for own in chain.reductions if not isinstance(own, Dgp2Dcp)]
+    columns = [_columns(leaf, leaf.id, program, reductions) for leaf in parameters]
+    if gp:
+        logs = chain.get(Dgp2Dcp).param_id_map
+        columns += [_columns(p, *logs.get(p.id, [None]), program, reductions) for p in parameters]
 
     def as_data(tensor: Any) -> AffineMap:
         tensor = sp.csr_array(tensor)
@@ -190,14 +193,15 @@ def _model(
         cost.rows(slice(n, None)),
         as_matrix(rows, m, -1),
         as_data(b),
-        Cone(dims.soc, free=n + dims.zero, nonneg=dims.nonneg),
+        Multipliers(free=n + dims.zero, **cones_of(dims)),
         -1 if isinstance(problem.objective, cp.Maximize) else 1,
         of_variables(variables, program, chain),
         of_duals(problem.constraints, chain, inverse, n, m),
+        gp,
     )
 
 
-def _columns(parameter: Any, program: Any, chain: Any) -> Any:
+def _columns(parameter: Any, known_as: int | None, program: Any, reductions: list[Any]) -> Any:
     """The matrix that takes the parameter's value, in C's order, to CVXPY's parameter vector."""
     places = np.arange(parameter.size).reshape(parameter.shape)
     symmetric = any(parameter.attributes[name] for name in ("symmetric", "PSD", "NSD"))
@@ -205,8 +209,8 @@ def _columns(parameter: Any, program: Any, chain: Any) -> Any:
     views = [places, places.swapaxes(-1, -2)] if symmetric else [places]
     matrix = sp.csr_array((program.q.shape[1], parameter.size))
     for view in views:
-        lowered = {parameter.id: view}
-        for reduction in chain.reductions:
+        lowered = {known_as: view}
+        for reduction in reductions:
             lowered = reduction.param_forward(lowered)
         for key in lowered.keys() & program.param_id_to_col.keys():
             columns = np.ravel(lowered[key], order="F").astype(int)
@@ -223,6 +227,8 @@ def _agrees(model: Model, values: list[np.ndarray], expected: _ProblemData) -> b
     if data[settings.A].shape != (len(model.b.constant), n):
         return False
     v = np.random.default_rng(0).uniform(1, 2, n)
+    if model.geometric:
+        values = values + [np.log(np.where(own > 0, own, np.nan)) for own in values]
 
     def product(own: Matrix | None, height: int) -> np.ndarray:
         if own is None:

@@ -1,17 +1,20 @@
 """`solve_batch` and `map_batch` on one device: axes, sizes, chunks and memory."""
 
+import re
 import subprocess
 import sys
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 import pytest
 from jax import jit
 from tools import QB, XB, project
 
 import sppa_jax as sj
+from sppa_jax._linear.factors import Factors
 
 pytestmark = pytest.mark.slow
 
@@ -155,6 +158,19 @@ value, gradient = jax.jit(jax.value_and_grad(total, 1))(B @ B.mT / 64 + np.eye(6
 np.testing.assert_allclose(np.sum(gradient * q), value, rtol=1e-7)
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=240)
+
+
+def test_no_batch_of_triangular_solves_is_large_enough_to_split(monkeypatch):
+    """Two of them at once would hang jaxlib 0.10, as above."""
+    monkeypatch.setattr(jaxlib.version, "__version_info__", (0, 10, 2))
+
+    def solve(M, columns):
+        return jax.vmap(Factors(M).solve)(columns)
+
+    shapes = [jax.ShapeDtypeStruct(shape, "f4") for shape in [(64, 60, 60), (64, 4, 60)]]
+    text = jax.export.export(jax.jit(jax.vmap(solve)))(*shapes).mlir_module()
+    lanes = [int(found) for found in re.findall(r"trsm_ffi.* -> tensor<(\d+)x60x4xf32>", text)]
+    assert lanes and max(lanes) * 60 * 60 * 4 <= 200_000
 
 
 @pytest.mark.parametrize("n", [1, 8])

@@ -28,6 +28,14 @@ class Found(NamedTuple):
     unique: Bool[Array, ""]
 
 
+class Framed(NamedTuple):
+    """A block that is no second-order cone, as in cones.h."""
+
+    block: int
+    kind: int
+    parameter: float
+
+
 def affine(
     M: Float[Array, "n n"],
     q: Vector,
@@ -55,24 +63,33 @@ def program(
     path: dict[str, float],
     max_steps: int,
     assess: bool,
+    kinds: Sequence[Framed] = (),
 ) -> Found:
     """`affine` for the optimality conditions of a cone program, by an interior-point method."""
     options = {"settings": _doubles(settings), "path": _doubles(path), "assess": assess}
     data = [M.values, M.indices, M.position, scales]
-    primal = np.int64(M.primal)
-    return _attempt("program", data, q, x0, tol, sizes, max_steps, primal=primal, **options)
+    options |= {"primal": np.int64(M.primal), "kinds": np.array(kinds, float).ravel()}
+    return _attempt("program", data, q, x0, tol, sizes, max_steps, **options)
 
 
 def saddle(
-    J: Entries, parts: Vector, rhs: Vector, sizes: Sequence[int], shift: float, transposed: bool
+    J: Entries,
+    parts: Vector,
+    rhs: Vector,
+    sizes: Sequence[int],
+    shift: float,
+    transposed: bool,
+    framed: Sequence[int] = (),
 ) -> tuple[Vector, Scalar]:
     """The solution of a program's Newton system, and its norm beside that of `rhs`.
 
-    `parts` joins the packed A and B and the unit. The factors have `shift` on their diagonal, and
-    the ratio is infinite if refinement did not remove its effect.
+    `parts` joins the packed A and B, the unit, and the frames of the `framed` blocks. The factors
+    have `shift` on their diagonal, and the ratio is infinite if refinement did not remove it.
     """
+    kinds = [Framed(block, 1, 0) for block in framed]  # given its frame, any kind is like another
     options = {"sizes": np.array(sizes, np.int32), "primal": np.int64(J.primal)}
     options |= {"regularisation": np.float64(shift), "transposed": transposed}
+    options["kinds"] = np.array(kinds, float).ravel()
     operands = J.values, J.indices, J.position, parts, rhs
     solution, growth = _call("saddle", [rhs.shape, ()], *operands, **options)
     return solution, growth

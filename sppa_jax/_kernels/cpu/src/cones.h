@@ -5,15 +5,24 @@
 
 namespace sppa {
 
+// Blocks of any kind but the first are *framed*: see kinds.h.
+enum Kind { kSecondOrder, kSemidefinite, kExponential, kPower };
+
 struct Block {
   int index, head, size;
   bool free;
+  Kind kind = kSecondOrder;
+  int frame = 0;         // where its U begins
+  double parameter = 0;  // its order or its exponent
 
   int end() const { return head + size; }
+  bool framed() const { return kind != kSecondOrder; }
 };
 
 struct Blocks : std::vector<Block> {
   int n = 0;
+  std::vector<Block> framed;   // in the order of their frames
+  int frames = 0, widest = 0;  // the entries of all those, and the size of the largest
 
   // A size of 0 stands for a free variable.
   template <class Sizes>
@@ -21,6 +30,17 @@ struct Blocks : std::vector<Block> {
     for (int given : sizes) {
       push_back({int(size()), n, std::max(given, 1), given == 0});
       n = back().end();
+    }
+  }
+
+  // `kinds` has the index, the kind and the parameter of each framed block.
+  template <class Sizes, class Kinds>
+  Blocks(const Sizes& sizes, const Kinds& kinds) : Blocks(sizes) {
+    for (size_t at = 0; at < kinds.size(); at += 3) {
+      Block& b = (*this)[int(kinds[at])];
+      b.kind = Kind(int(kinds[at + 1])), b.parameter = kinds[at + 2], b.frame = frames;
+      frames += b.size * b.size, widest = std::max(widest, b.size);
+      framed.push_back(b);
     }
   }
 };

@@ -106,10 +106,12 @@ class Judge {
       if (b.free) continue;
       p_.decompose(b);
       p_.scaled.natural_map(b, nullptr, p_.phi);
-      const V distance = min(abs(p_.scaled.low[b.index]), abs(p_.scaled.high[b.index]));
-      auto within = [&](V terms) {
+      auto within = [&](V terms) -> Mask<V> {
         const V size = terms * p_.system.unit[b.head] + norm1<V>(p_.scaled.x, b);
-        return distance <= T(s_.kink) * size + 10 * norm1<V>(p_.phi, b);
+        const V margin = T(s_.kink) * size + 10 * norm1<V>(p_.phi, b);
+        if constexpr (P::kFramed)
+          if (b.framed()) return p_.scaled.framed.near_kink(b, p_.scaled.x, p_.scaled.y, margin);
+        return min(abs(p_.scaled.low[b.index]), abs(p_.scaled.high[b.index])) <= margin;
       };
       // The margin goes by each row's largest term. Their sum, which is at hand, bounds that.
       if (!any(wanted & within(norm1<V>(terms_, b)))) continue;
@@ -138,7 +140,12 @@ class Judge {
 
   void project_open(Block b, Mask<V> open) {
     std::copy_n(p_.x + b.head, b.size, spare_ + b.head);
-    project<V>(b, spare_);
+    if constexpr (P::kFramed)
+      if (b.framed()) {
+        p_.scaled.set(b, p_.x, V{} + 1, p_.x, V{}), p_.scaled.natural_map(b, nullptr, p_.phi);
+        for (int i = b.head; i < b.end(); i++) spare_[i] -= p_.phi[i];
+      }
+    if (!b.framed()) project<V>(b, spare_);
     for (int i = b.head; i < b.end(); i++) p_.x[i] = open ? spare_[i] : p_.x[i];
   }
 
@@ -151,6 +158,11 @@ class Judge {
 
   // Whether y holds the block at the apex.
   Mask<V> is_held(Block b) const {
+    if constexpr (P::kFramed)
+      if (b.framed()) {
+        const Mask<V> apex = norm1<V>(p_.x, b) == 0;
+        return any(apex) ? Mask<V>(apex & p_.scaled.framed.is_clearly_inside(b, p_.y)) : apex;
+      }
     const Mask<V> inside = p_.y[b.head] > T(1.01) * tail_norm<V>(p_.y, b);
     return b.free ? Mask<V>{} : Mask<V>(inside & (norm1<V>(p_.x, b) == 0));
   }
@@ -215,8 +227,10 @@ class Judge {
     const V *x = p_.x, *y = p_.y;
     V worst{};
     auto note = [&worst](V error) { worst = error >= 0 ? max(worst, error) : splat<V>(kInf<V>); };
+    if constexpr (P::kFramed) note(error_of_framed());
     for (Block b : p_.blocks) {
       const int h = b.head;
+      if (b.framed()) continue;
       if (b.size == 1) {
         note((b.free ? abs(y[h]) : x[h] > 0 ? abs(y[h]) : positive(-y[h])) * inverse_terms_[h]);
         continue;
@@ -245,6 +259,27 @@ class Judge {
       note(x[h] > 0 ? off : outside);
     }
     return worst;
+  }
+
+  // `ConeKind.backward_error`.
+  V error_of_framed() {
+    constexpr T kRoundings = 4 / kMargin;
+    if (!p_.blocks.framed.empty()) p_.system.J.magnitudes_transposed(units_, inverse_terms_);
+    V worst{};
+    for (Block b : p_.blocks.framed) {
+      V extent{}, largest{};
+      for (int i = b.head; i < b.end(); i++)
+        extent = max(extent, abs(p_.x[i])), largest = max(largest, terms_[i]);
+      const V gamma = (extent > 0) & (largest > 0) ? extent / largest : V{} + 1;
+      for (int i = b.head; i < b.end(); i++) {
+        units_[i] = min(max(reciprocal(units_[i]), abs(p_.x[i])), extent);
+        dx_[i] = gamma * terms_[i];
+      }
+      auto& pair = p_.scaled;
+      pair.set(b, p_.x, V{} + 1, p_.y, gamma);
+      worst = max(worst, pair.framed.backward_error(b, pair.x, pair.y, units_, dx_, spare_));
+    }
+    return worst / kRoundings;
   }
 
   // Whether each block's error and rounding are small beside the data that reach it: its own, or
@@ -306,6 +341,14 @@ class Judge {
       const V weight = sqrt(min(max(spread, V{} + 1), splat<V>(1 / kEps<V>)));
       shifts_[b.index] = delta * stiffness;
       const V head = p_.y[b.head], noise = T(s_.rounding) * norm1<V>(terms_, b) + std::sqrt(kTiny);
+      if constexpr (P::kFramed)
+        if (b.framed()) {
+          std::copy_n(p_.y + b.head, b.size, spare_ + b.head);
+          p_.scaled.framed.add_centre(b, spare_, loosened ? -noise : V{});
+          p_.scaled.set(b, p_.x, p_.scale[b.index], spare_, p_.system.unit[b.head]);
+          p_.linearise(b, nullptr, delta * stiffness);
+          continue;
+        }
       if (!b.free) p_.y[b.head] = loosened ? head - noise : head;
       p_.decompose(b, weight);
       p_.y[b.head] = head;
@@ -351,7 +394,7 @@ class Judge {
         const V terms = terms_[i] > 0 ? terms_[i] * p_.system.unit[i] : data();
         dx[i] = T(s_.epsilon) * signs_[probe * n_ + i] * terms;
       }
-      for (Block b : p_.blocks) p_.system.B[b.index].apply(b, p_.scaled.direction, dx);
+      for (Block b : p_.blocks) p_.system.times_B(b, dx);
       p_.system.solve(dx);
       for (int i = 0; i < n_; i++) dx[i] += stepping ? V{} : dx_[i];
       const V share = remove_null_space(dx);
@@ -392,8 +435,7 @@ class Judge {
       for (Block b : p_.blocks) {
         for (int i = b.head; i < b.end(); i++)
           image[i] = unit[i] * image[i] - shifts_[b.index] * dx[i], own[i] = dx[i];
-        p_.system.B[b.index].apply(b, p_.scaled.direction, image);
-        p_.system.A[b.index].apply(b, p_.scaled.direction, own);
+        p_.system.times_B(b, image), p_.system.times_A(b, own);
       }
       for (int i = 0; i < n_; i++) image[i] += own[i];
       p_.system.solve(image);

@@ -72,11 +72,15 @@ struct Parts {
   void vector(V* to, int size) { operand.load(group, to, offset, size), offset += size; }
   V scalar() { return operand.scalar(group, offset++); }
 
-  void block_diagonal(V* frame, int n, std::vector<Eigenvalues<V>>& blocks) {
+  // `BlockDiagonal.packed`, which has the eigenvalues of the `framed` blocks after each spectrum.
+  void block_diagonal(V* frame, int n, std::vector<Eigenvalues<V>>& blocks,
+                      const std::vector<Block>& framed = {}, V* values = nullptr) {
+    using Own = Eigenvalues<V>;
     vector(frame, n);
-    for (auto& block : blocks) block.low = scalar();
-    for (auto& block : blocks) block.high = scalar();
-    for (auto& block : blocks) block.rest = scalar();
+    for (auto spectrum : {&Own::low, &Own::high, &Own::rest}) {
+      for (Own& block : blocks) block.*spectrum = scalar();
+      for (Block b : framed) vector(values + b.head, b.size);
+    }
   }
 };
 

@@ -23,8 +23,10 @@ class Path {
 
   Path(Program<V>& problem, const PathSettings& settings, int primal)
       : p_(problem), t_(settings), n_(problem.n), primal_(primal), x_(n_), s_(n_), y_(n_), dx_(n_),
-        ds_(n_), g_(n_), scaling_(problem.blocks, x_, s_) {
-    for (Block b : p_.blocks) degree_ += !b.free;
+        ds_(n_), g_(n_), scaling_(problem.blocks, x_, s_), kinds_(problem.scaled.framed),
+        h_(n_), kept_(2 * problem.blocks.frames) {
+    for (Block b : p_.blocks)
+      degree_ += b.framed() ? kinds_.visit(b, [](auto kind) { return kind.degree; }) : !b.free;
   }
 
   // Put the first point beside the problem's x, if that is better than one beside the origin.
@@ -45,6 +47,10 @@ class Path {
     const V mu = size * T(t_.warm_mu) * power;
     for (Block b : p_.blocks) {
       p_.scaled.natural_map(b, &mu, p_.phi);
+      if (b.framed()) {
+        start_framed(b, warm, mu, size);
+        continue;
+      }
       const V depth = (p_.q[b.head] - tail_norm<V>(p_.q, b)) * p_.system.unit[b.head];
       const V stretch = max(T(0.1) * depth / size, V{} + 1);
       for (int i = b.head; i < b.end(); i++) {
@@ -91,7 +97,23 @@ class Path {
   int degree_ = 0;
   Array<V> x_, s_, y_, dx_, ds_, g_;  // scaled
   NesterovTodd<V> scaling_;
+  FramedPair<V>& kinds_;
+  Array<V> h_, kept_;  // of the framed blocks' metrics
   V size_{}, record_{}, idle_{};
+
+  // As `Nonsymmetric.centred`, if it is warm.
+  void start_framed(Block b, Mask<V> warm, V mu, V size) {
+    for (int i = b.head; i < b.end(); i++) {
+      x_[i] = warm ? p_.scaled.x[i] - p_.phi[i] : V{};
+      s_[i] = warm ? p_.scaled.y[i] - p_.phi[i] : V{};
+    }
+    auto move = [&](const V* other) {
+      const V length = sqrt(inner(other + b.head, other + b.head, b.size));
+      return warm ? Kink<V>(length, &mu).excess : size;
+    };
+    const V of_x = move(s_), of_s = move(x_);
+    kinds_.add_centre(b, x_, of_x), kinds_.add_centre(b, s_, of_s);
+  }
 
   // Like `gap.errors`, from the slack in place of the projection.
   V measure(V gap) const {
@@ -109,8 +131,15 @@ class Path {
   void step(Mask<V> running, V mu) {
     SaddleSystem<V>& system = p_.system;
     V* frame = p_.scaled.direction;
-    auto weigh = [&](V* v) { for (Block b : p_.blocks) system.B[b.index].apply(b, frame, v); };
+    auto weigh = [&](V* v) { for (Block b : p_.blocks) system.times_B(b, v); };
+    for (Block b : p_.blocks.framed) {
+      V *U = kinds_.U + b.frame, *kept = kept_ + 2 * b.frame;
+      kinds_.visit(b, [&](auto kind) { kind.metric(x_ + b.head, s_ + b.head, U, h_ + b.head, kept); });
+      for (int i = b.head; i < b.end(); i++)
+        system.framed_A[i] = h_[i] * (system.framed_B[i] = 1 / (1 + h_[i]));
+    }
     for (Block b : p_.blocks) {
+      if (b.framed()) continue;
       const Eigenvalues<V> H = b.free ? Eigenvalues<V>{} : scaling_.square(b, frame);
       system.B[b.index] = H.map(b, H, [](V h, V) { return 1 / (1 + h); });
       system.A[b.index] = H.map(b, system.B[b.index], [](V h, V inverse) { return h * inverse; });
@@ -120,12 +149,26 @@ class Path {
     for (int i = 0; i < n_; i++) g_[i] = -y_[i];
     weigh(g_), system.solve(g_);
     V rate = V{} + 1;
-    for (Block b : p_.blocks) if (!b.free) rate = max(rate, scaling_.predict(b, g_));
+    for (Block b : p_.blocks)
+      if (!b.free && !b.framed()) rate = max(rate, scaling_.predict(b, g_));
+    for (Block b : p_.blocks.framed) {
+      for (int i = b.head; i < b.end(); i++) dx_[i] = ds_[i] = g_[i];
+      kinds_.frame(b).apply(h_ + b.head, ds_ + b.head, g_ + b.head);
+      for (int i = b.head; i < b.end(); i++) ds_[i] = -s_[i] - ds_[i];
+      rate = kinds_.rate(b, x_, s_, dx_, ds_, rate);
+    }
     const V left = 1 - 1 / rate, sigma = left * left * left;
 
     for (Block b : p_.blocks) {
       if (b.free) g_[b.head] = V{};
-      else scaling_.correct(b, g_, sigma * mu);
+      else if (!b.framed()) scaling_.correct(b, g_, sigma * mu);
+    }
+    for (Block b : p_.blocks.framed) {
+      const int h = b.head;
+      kinds_.visit(b, [&](auto kind) {
+        kind.correction(g_ + h, x_ + h, dx_ + h, ds_ + h, sigma * mu, kept_ + 2 * b.frame);
+      });
+      for (int i = h; i < b.end(); i++) g_[i] += s_[i];
     }
     for (int i = 0; i < n_; i++) y_[i] = (1 - sigma) * (y_[i] - s_[i]), dx_[i] = -g_[i] - y_[i];
     weigh(dx_), system.solve(dx_);
@@ -137,9 +180,10 @@ class Path {
     rate = splat<V>(t_.to_boundary);
     for (Block b : p_.blocks) {
       for (int i = b.head; i < b.end(); i++) ds_[i] = ds_[i] * system.unit[i] - dx_[i];
-      system.A[b.index].apply(b, frame, ds_);
+      system.times_A(b, ds_);
       for (int i = b.head; i < b.end(); i++) ds_[i] -= g_[i];
-      if (!b.free) rate = max(rate, scaling_.rate(b, dx_, ds_));
+      if (b.framed()) rate = kinds_.rate(b, x_, s_, dx_, ds_, rate);
+      else if (!b.free) rate = max(rate, scaling_.rate(b, dx_, ds_));
     }
     const V length = T(t_.to_boundary) / rate;
     for (int i = 0; i < n_; i++) {

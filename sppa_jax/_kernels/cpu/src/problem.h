@@ -26,6 +26,7 @@ template <class V, class Linear = System<V>>
 class Problem {
  public:
   using T = Number<V>;
+  static constexpr bool kFramed = Linear::kFramed;
   const Blocks& blocks;
   const Settings& settings;
   const int n;
@@ -33,7 +34,7 @@ class Problem {
   Array<V> q, x, y;  // in the caller's units
   Array<V> scale, data;  // √α and the size of the data, by block
   V largest_data{};
-  Pair<V> scaled;  // √α·x and y/√α
+  typename Linear::Pairs scaled;  // √α·x and y/√α
   Array<V> phi;    // the smoothed natural map there
   std::vector<Eigenvalues<V>> slopes;  // of P_μ
 
@@ -43,6 +44,7 @@ class Problem {
         scale(blocks.size()), data(blocks.size()), scaled(blocks), phi(n), slopes(blocks.size()),
         psd_(psd), given_(blocks), spare_(n) {
     system.frame_of_A = system.frame_of_B = scaled.direction;
+    if constexpr (kFramed) system.frames = scaled.framed.U;
   }
 
   // Whether M is what a Cholesky factor takes it for, as far as rounding can tell.
@@ -105,6 +107,17 @@ class Problem {
   void linearise(Block b, const V* mu, V delta, V weight = V{} + 1) {
     Eigenvalues<V> both[2];
     scaled.natural_map(b, mu, phi, both);
+    if constexpr (kFramed)
+      if (b.framed()) {
+        V largest{};
+        for (int i = b.head; i < b.end(); i++) {
+          const V slope = scaled.framed.slope[i];
+          system.framed_B[i] = weight * slope, largest = max(largest, slope);
+          system.framed_A[i] = scaled.framed.coslope[i] + delta * weight * slope;
+        }
+        slopes[b.index] = {largest, largest, largest};
+        return;
+      }
     const auto& [D, E] = both;
     slopes[b.index] = D;
     system.B[b.index] = D.map(b, D, [=](V d, V) { return weight * d; });
@@ -125,7 +138,7 @@ class Problem {
 
  private:
   const bool psd_;
-  Pair<V> given_;
+  typename Linear::Pairs given_;
   Array<V> spare_;
 
   Mask<V> lacks_scale() const {

@@ -14,17 +14,19 @@ namespace sppa {
 namespace {
 
 using Indices = ffi::Buffer<ffi::S32>;
+using Sizes = ffi::Span<const int32_t>;
+using Table = ffi::Span<const double>;
 
-Pattern analyse(ffi::Span<const int32_t> sizes, int64_t primal, Indices indices, Indices position) {
-  return {sizes, int(primal), indices.typed_data(), int(*(indices.dimensions().end() - 2)),
-          position.typed_data()};
+Pattern analyse(Sizes sizes, Table kinds, int64_t primal, Indices indices, Indices position) {
+  return {{sizes, kinds}, int(primal), indices.typed_data(),
+          int(*(indices.dimensions().end() - 2)), position.typed_data()};
 }
 
 // Factors side by side pay as long as those of a dense matrix with a sixth of their width would.
 Batch batch(ffi::ThreadPool threads, const Pattern& pattern, int64_t count, double factorisations) {
   const double entries = pattern.factor.size() + pattern.n;
   return {threads, ffi::F64, count, 10 + int(std::sqrt(entries) / 6),
-          factorisations * (pattern.work + 20 * entries)};
+          factorisations * (pattern.work + 20 * entries + 300 * pattern.frames)};
 }
 
 template <class V>
@@ -144,13 +146,13 @@ ffi::Error solve_program(ffi::ThreadPool threads, ffi::AnyBuffer values, Indices
                          Indices position, ffi::AnyBuffer scales, ffi::AnyBuffer q,
                          ffi::AnyBuffer x0, ffi::AnyBuffer tol, ffi::Result<ffi::AnyBuffer> x,
                          ffi::Result<ffi::AnyBuffer> y, ffi::Result<ffi::AnyBuffer> figures,
-                         ffi::Span<const int32_t> sizes, int64_t primal, Settings settings,
+                         Sizes sizes, Table kinds, int64_t primal, Settings settings,
                          PathSettings path, int64_t max_steps, bool assess) {
   const int64_t n = q.dimensions().back(), count = figures->element_count() / kFigures;
   const ProgramArguments arguments{{values, values.dimensions().back()},
                                    {scales, int64_t(sizes.size())},
                                    {q, n}, {x0, n}, {tol, 1}, *x, *y, *figures,
-                                   analyse(sizes, primal, indices, position),
+                                   analyse(sizes, kinds, primal, indices, position),
                                    settings, path, as_int(max_steps), assess};
   return batch(threads, arguments.pattern, count, 10).run_typed<SolveProgram, double>(arguments);
 }
@@ -167,16 +169,18 @@ template <class V>
 class SolveSaddle {
  public:
   explicit SolveSaddle(const SaddleArguments& given)
-      : given_(given), n_(given.pattern.n), system_(given.pattern), frame_(n_), column_(n_) {
-    system_.frame_of_B = frame_, system_.regularisation = given.regularisation;
+      : given_(given), n_(given.pattern.n), system_(given.pattern), frame_(n_), column_(n_),
+        frames_(given.pattern.frames) {
+    system_.frame_of_B = frame_, system_.frames = frames_;
+    system_.regularisation = given.regularisation;
   }
 
   void operator()(Group<V> group) {
     load(system_.J, given_.pattern, given_.values, group);
     Parts<V> parts{given_.parts, group};
-    parts.block_diagonal(frame_, n_, system_.A);
-    parts.block_diagonal(frame_, n_, system_.B);
-    parts.vector(system_.unit, n_);
+    parts.block_diagonal(frame_, n_, system_.A, given_.pattern.framed, system_.framed_A);
+    parts.block_diagonal(frame_, n_, system_.B, given_.pattern.framed, system_.framed_B);
+    parts.vector(system_.unit, n_), parts.vector(frames_, given_.pattern.frames);
     system_.factorise_quickly(false);
     for (int64_t start = 0, size = given_.rhs.size; start < size; start += n_) {
       given_.rhs.load<V>(group, column_, start, n_);
@@ -192,7 +196,7 @@ class SolveSaddle {
   const SaddleArguments& given_;
   const int n_;
   SaddleSystem<V> system_;
-  Array<V> frame_, column_;
+  Array<V> frame_, column_, frames_;
 
   V norm() const { return norm1<V>(column_, {0, 0, n_, false}); }
 };
@@ -200,13 +204,13 @@ class SolveSaddle {
 ffi::Error solve_saddle(ffi::ThreadPool threads, ffi::AnyBuffer values, Indices indices,
                         Indices position, ffi::AnyBuffer parts, ffi::AnyBuffer rhs,
                         ffi::Result<ffi::AnyBuffer> solution, ffi::Result<ffi::AnyBuffer> growth,
-                        ffi::Span<const int32_t> sizes, int64_t primal, double regularisation,
+                        Sizes sizes, Table kinds, int64_t primal, double regularisation,
                         bool transposed) {
   const int64_t entries = values.dimensions().back(), size = parts.dimensions().back();
   const int64_t count = broadcast(members(values, 1), members(parts, 1));
   const SaddleArguments arguments{{values, entries}, {parts, size},
                                   {rhs, entries_of(*solution, count)}, *solution, *growth,
-                                  analyse(sizes, primal, indices, position),
+                                  analyse(sizes, kinds, primal, indices, position),
                                   regularisation, transposed};
   return batch(threads, arguments.pattern, count, 2).run_typed<SolveSaddle, double>(arguments);
 }
@@ -219,7 +223,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
         .Arg<ffi::AnyBuffer>().Arg<Indices>().Arg<Indices>()
         .Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>()
         .Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>()
-        .Attr<ffi::Span<const int32_t>>("sizes").Attr<int64_t>("primal")
+        .Attr<Sizes>("sizes").Attr<Table>("kinds").Attr<int64_t>("primal")
         .Attr<Settings>("settings").Attr<PathSettings>("path")
         .Attr<int64_t>("max_steps").Attr<bool>("assess"));
 
@@ -229,7 +233,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
         .Arg<ffi::AnyBuffer>().Arg<Indices>().Arg<Indices>()
         .Arg<ffi::AnyBuffer>().Arg<ffi::AnyBuffer>()
         .Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>()
-        .Attr<ffi::Span<const int32_t>>("sizes").Attr<int64_t>("primal")
+        .Attr<Sizes>("sizes").Attr<Table>("kinds").Attr<int64_t>("primal")
         .Attr<double>("regularisation").Attr<bool>("transposed"));
 
 }  // namespace sppa

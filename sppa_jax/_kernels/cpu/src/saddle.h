@@ -3,6 +3,7 @@
 // the factors of a regularised matrix are refined against the true one.
 #pragma once
 
+#include "kinds.h"
 #include "sparse.h"
 
 namespace sppa {
@@ -11,17 +12,24 @@ template <class V>
 class SaddleSystem {
  public:
   using T = Number<V>;
+  static constexpr bool kFramed = true;
+  using Pairs = AnyPair<V>;
   SaddleMatrix<V> J;
   Array<V> unit;
   std::vector<Eigenvalues<V>> A, B;
   const V *frame_of_A = nullptr, *frame_of_B = nullptr;  // which are the same
+  Array<V> framed_A, framed_B;       // the eigenvalues of framed blocks, by variable
+  const V* frames = nullptr;         // and their U
   T regularisation = 0;              // δ
   Mask<V> careful = V{} == 0;        // the lanes that refine
 
   explicit SaddleSystem(const Pattern& pattern)
-      : J(pattern), unit(pattern.n), A(pattern.size()), B(pattern.size()), p_(pattern),
-        n_(pattern.n), turned_(pattern), factors_(pattern), mirror_(n_), h_(n_), b_(n_), rhs_(n_),
-        correction_(n_) {}
+      : J(pattern), unit(pattern.n), A(pattern.size()), B(pattern.size()),
+        framed_A(pattern.n), framed_B(pattern.n), p_(pattern), n_(pattern.n), turned_(pattern), factors_(pattern), mirror_(n_), 
+        h_(n_), b_(n_), rhs_(n_), correction_(n_), spare_(pattern.widest) {}
+
+  void times_A(Block b, V* v) { apply(b, A, framed_A, v); }
+  void times_B(Block b, V* v) { apply(b, B, framed_B, v); }
 
   void factorise_quickly(bool /*psd*/) {
     V* K = turned_.values;
@@ -30,14 +38,14 @@ class SaddleSystem {
       for (int i = b.head; i < b.end(); i++) {
         const int k = i - b.head;
         const auto pick = [k](auto& e) { return k == 0 ? e.low : k == 1 ? e.high : e.rest; };
-        const V a = pick(A[b.index]);
-        b_[i] = max(pick(B[b.index]), a * T(kLeast));
+        const V a = b.framed() ? framed_A[i] : pick(A[b.index]);
+        b_[i] = max(b.framed() ? framed_B[i] : pick(B[b.index]), a * T(kLeast));
         h_[i] = a / b_[i];
         for (Entry e : p_.rows[i])
           if (e.column < p_.primal) K[e.value] = unit[i] * J.values[e.value] * unit[e.column];
       }
       if (b.size == 1) continue;
-      set_frame(b);
+      if (!b.framed()) set_frame(b);
       for (Entry e : columns) turn(b, K + e.value, columns.size());
     }
     factors_.factorise(K, h_, regularisation);
@@ -71,9 +79,16 @@ class SaddleSystem {
   SaddleMatrix<V> turned_;
   LDL<V> factors_;
   Array<V> mirror_;  // Householder's m, where I − mmᵀ takes w to ∓e₁. The head holds that sign.
-  Array<V> h_, b_, rhs_, correction_;
+  Array<V> h_, b_, rhs_, correction_, spare_;
 
   T sign(int i) const { return i < p_.primal ? 1 : -1; }
+
+  Frame<V> frame(Block b) const { return {frames + b.frame, b.size}; }
+
+  void apply(Block b, const std::vector<Eigenvalues<V>>& spectra, const V* framed, V* v) {
+    if (b.framed()) frame(b).apply(framed + b.head, v + b.head, spare_);
+    else spectra[b.index].apply(b, frame_of_B, v);
+  }
 
   Mask<V> refine(V* u, V size, bool transposed) {
     Mask<V> open = careful, converged{};
@@ -110,13 +125,22 @@ class SaddleSystem {
   }
 
   // To the coordinates on (1, −w)/√2, (1, w)/√2 and the directions across w.
-  void turn(Block b, V* v, int stride) const {
+  void turn(Block b, V* v, int stride) {
+    if (b.framed()) {
+      frame(b).turn(spare_, v, stride);
+      for (int i = 0; i < b.size; i++) v[i * stride] = spare_[i];
+      return;
+    }
     reflect(b, v, stride);
     const V head = v[0], along = mirror_[b.head] * v[stride];
     v[0] = kRootHalf * (head - along), v[stride] = kRootHalf * (head + along);
   }
 
-  void turn_back(Block b, V* v) const {
+  void turn_back(Block b, V* v) {
+    if (b.framed()) {
+      std::copy_n(v, b.size, &spare_[0]);
+      return frame(b).turn_back(v, spare_);
+    }
     const V low = v[0], high = v[1];
     v[0] = kRootHalf * (low + high), v[1] = kRootHalf * mirror_[b.head] * (high - low);
     reflect(b, v, 1);

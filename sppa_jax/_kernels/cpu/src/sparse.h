@@ -59,10 +59,9 @@ struct Pattern : Blocks {
   double work = 0;          // the multiplications of a factorisation
 
   // `indices` has a row and a column for each given entry. Those outside [P; C] are ignored.
-  template <class Sizes>
-  Pattern(const Sizes& sizes, int primal, const int32_t* indices, int count,
+  Pattern(const Blocks& blocks, int primal, const int32_t* indices, int count,
           const int32_t* position)
-      : Blocks(sizes), primal(primal), target(count, -1), position(position) {
+      : Blocks(blocks), primal(primal), target(count, -1), position(position) {
     lay_out(indices, count);
     lower.fill(n, [&](auto add) {
       for (int i = 0; i < n; i++)

@@ -10,6 +10,8 @@ namespace sppa {
 template <class V>
 class System {
  public:
+  static constexpr bool kFramed = false;  // whether it takes such blocks
+  using Pairs = Pair<V>;
   Matrix<V> J;
   Array<V> unit;
   std::vector<Eigenvalues<V>> A, B;
@@ -18,6 +20,9 @@ class System {
   explicit System(const Blocks& blocks)
       : J(blocks.n), unit(blocks.n), A(blocks.size()), B(blocks.size()), blocks_(blocks),
         n_(blocks.n), factors_(n_), inverse_(blocks.size()), rows_(n_), columns_(n_), along_(n_) {}
+
+  void times_A(Block b, V* v) const { A[b.index].apply(b, frame_of_A, v); }
+  void times_B(Block b, V* v) const { B[b.index].apply(b, frame_of_B, v); }
 
   // As B(SJS + B⁻¹A), for a symmetric J and one frame. Rounding in B⁻¹A would swamp J, so B is
   // raised to a condition number of 1/√eps, and a solution is right to about √eps.
