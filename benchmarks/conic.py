@@ -120,7 +120,8 @@ def main():
         print("Skipped: SPPA_JAX_DATA does not name the folder of problem files.")
         return
     with manifest.open() as lines:
-        entries = [row for row in csv.DictReader(lines, delimiter="\t") if row["kind"] == "conic"]
+        rows = csv.DictReader(lines, delimiter="\t")
+        entries = [row for row in rows if row["file"].startswith("conic/")]
     files = {Path(entry["file"]).name.split(".")[0]: entry for entry in entries}
     if unknown := set(args.names) - set(files):
         parser.error(f"no such file: {', '.join(sorted(unknown))}")

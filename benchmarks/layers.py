@@ -1,6 +1,7 @@
-"""Value and gradient of five CVXPY layers on a batch, beside cvxpylayers and moreau.
+"""Value and gradient of CVXPY layers on a batch, beside cvxpylayers and moreau.
 
-Run `python benchmarks/layers.py`. The loss wᵀx is differentiated in every parameter, in float64.
+Run `python benchmarks/layers.py`, with `--cones` for the exponential and semidefinite ones.
+The loss wᵀx is differentiated in every parameter, in float64.
 Each peer is credited with its fastest set-up, however accurate that is. moreau runs inside
 cvxpylayers, and alone on a standard form that it gets for free. Our gradients are checked along a
 random direction against central differences, for the members that have no kink within the step.
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from layer_models import MODELS
+from layer_models import CONE_MODELS, MODELS
 from timing import heading, measure, row
 
 import sppa_jax as sj
@@ -33,7 +34,7 @@ def first(model, count):
 def cvxpylayers(model, w, count):
     from cvxpylayers.jax import CvxpyLayer
 
-    layer = CvxpyLayer(model.problem, model.parameters, [model.variable], solver="DIFFCP")
+    layer = CvxpyLayer(model.problem, model.parameters, [model.variable], solver="DIFFCP", gp=model.gp)
     values = first(model, SLOW_BATCH)
     for options in ({"solve_method": "Clarabel", "mode": "dense"}, {"mode": "dense"}, {}):
         run = differentiate(lambda *values, o=options: layer(*values, solver_args=o), w)
@@ -44,14 +45,14 @@ def moreau(model, w, count):
     import moreau
     from cvxpylayers.jax import CvxpyLayer
 
-    layer = CvxpyLayer(model.problem, model.parameters, [model.variable], solver="MOREAU")
+    layer = CvxpyLayer(model.problem, model.parameters, [model.variable], solver="MOREAU", gp=model.gp)
     yield measure(jax.jit(differentiate(layer, w)), first(model, count)).seconds
 
     forms = []
     for i in range(count):
         for parameter, value in zip(model.parameters, model.values, strict=True):
             parameter.value = value if value.shape == parameter.shape else value[i]
-        forms.append(model.problem.get_problem_data(sj.cvxpy.Solver())[0])
+        forms.append(model.problem.get_problem_data("CLARABEL", model.gp)[0])
     (m, n), dims = forms[0]["A"].shape, forms[0]["dims"]
     Ps, As = ([sp.csr_array(form.get(key, (n, n))) for form in forms] for key in "PA")
     P, A, c, b = (
@@ -63,7 +64,7 @@ def moreau(model, w, count):
         )
     )
     cones = moreau.Cones(
-        num_zero_cones=dims.zero, num_nonneg_cones=dims.nonneg, so_cone_dims=dims.soc
+        num_zero_cones=dims.zero, num_nonneg_cones=dims.nonneg, so_cone_dims=dims.soc, num_exp_cones=dims.exp, psd_dims=dims.psd
     )
     pattern = Ps[0].indptr, Ps[0].indices, As[0].indptr, As[0].indices
     for method in ("qdldl", "faer-1t"):
@@ -107,19 +108,21 @@ def gradient_errors(layer, model, w, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=256, help="members of a batch")
-    parser.add_argument("--models", type=int, nargs="+", default=range(len(MODELS)))
+    parser.add_argument("--cones", action="store_true")
+    parser.add_argument("--models", type=int, nargs="+", help="their places in the list")
     args = parser.parse_args()
+    models = CONE_MODELS if args.cones else MODELS
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
 
     peers = "cvxpylayers' time over ours", "moreau's"
     heading("layer", "ms", *peers, "gradient error: float64, float32", "members checked")
     ratios = []
-    for build in (MODELS[i] for i in args.models):
+    for build in [models[i] for i in args.models] if args.models else models:
         rng = np.random.default_rng(0)
         model = build(rng, args.count)
         w = rng.normal(size=(1, *model.variable.shape))
-        layer = sj.cvxpy.Layer(model.problem, model.parameters, [model.variable])
+        layer = sj.cvxpy.Layer(model.problem, model.parameters, [model.variable], gp=model.gp)
         assert layer.solve(*model.values).success.all()
         own = measure(jax.jit(differentiate(layer, w)), first(model, args.count)).seconds
         ratios.append([min(peer(model, w, args.count)) / own for peer in (cvxpylayers, moreau)])

@@ -167,7 +167,7 @@ class Dense(Jacobian):
         R and C go by the magnitudes of the terms, so that what has cancelled stays small.
         """
         scaled = jnp.abs(self._scaled(system))
-        terms = jnp.abs(system.A.dense()) + dot(jnp.abs(system.B.dense()), scaled)
+        terms = system.A.dense(terms=True) + dot(system.B.dense(terms=True), scaled)
 
         def reciprocal(v: Vector) -> Vector:
             return jnp.where(v > 0, 1 / v, 1)

@@ -101,6 +101,7 @@ class Framed(eqx.Module):
         turned = self.frame.turn(v.reshape(self.values.shape))
         return self.frame.turn_back(self.values * turned).reshape(v.shape)
 
-    def matrices(self) -> Float[Array, "*count size size"]:
-        U = self.frame.matrices()
+    def matrices(self, terms: bool) -> Float[Array, "*count size size"]:
+        """The blocks or, for the size of the `terms` of their entries, |U|·diag(values)·|U|ᵀ."""
+        U = jnp.abs(self.frame.matrices()) if terms else self.frame.matrices()
         return dot(U * self.values[..., None, :], U.mT)

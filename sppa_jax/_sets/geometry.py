@@ -205,6 +205,10 @@ class Geometry(eqx.Module):
         distance = self._merge(self._cones.kink_distance(x, y), self._intervals.kink_distance(x, y))
         return jnp.any(_in_groups(self.groups, distance <= margins, "near_kink", x - y, margins))
 
+    def sizes(self, x: Vector) -> Vector:
+        """A vector whose magnitudes set the rounding of x's entries: x itself, as a rule."""
+        return _in_groups(self.cone_groups, x, "sizes", x)
+
     def held(self, x: Vector, y: Vector) -> Bool[Array, " n"]:
         """The variables that y holds exactly at a bound or the apex, which no rescaling changes."""
         held = self._merge(self._cones.held(x, y), self._intervals.held(x, y))

@@ -166,12 +166,13 @@ class BlockDiagonal(eqx.Module):
         """The product with a matrix, in O(nm) on second-order cones."""
         return jax.vmap(self.mv, 1, 1)(matrix) if self.framed else self._matmul(matrix)
 
-    def dense(self) -> Float[Array, "n n"]:
+    def dense(self, terms: bool = False) -> Float[Array, "n n"]:
+        """The matrix, or with `terms` the size of each entry's rounding error, over eps."""
         matrix = self._dense()
         for own in self.framed:
             index = own.rows.index
-            matrix = matrix.at[index[..., None], index[..., None, :]].set(own.matrices())
-        return matrix
+            matrix = matrix.at[index[..., None], index[..., None, :]].set(own.matrices(terms))
+        return jnp.abs(matrix) if terms else matrix
 
     def _mv(self, v: Vector) -> Vector:
         blocks, w = self.blocks, self.direction

@@ -36,7 +36,7 @@ from .._results.solution import Solution, Status
 from .._sets import geometry
 from .._util.arrays import Vector, all_finite, epsilon, select
 from . import linearised
-from .interior import method, start
+from .interior import method, path, start
 from .shifted import method as shifted
 from .shifted import restarts, watchdog
 
@@ -228,6 +228,7 @@ def _path_settings(like: Array) -> dict[str, float]:
         "floor": gap.FLOOR,
         "cancellation": gap.CANCELLATION,
         "to_boundary": barrier.TO_BOUNDARY,
+        "short_step": path.SHORT_STEP,
         "patience": method.PATIENCE,
         "warm_mu": start.WARM_MU,
         "warm_power": start.WARM_POWER,

@@ -90,7 +90,7 @@ def attempt(
         confirmed = found.solved
         if problem.tol is None:
             terms = J.magnitudes(x) + jnp.abs(q)
-            errors = problem.geometry.backward_error(x, y, terms)
+            errors = problem.geometry.backward_error(x, y, terms, jnp.abs(x))
             probed = probe(problem, lane.here, J, terms, errors, found.solved)
             # Only the judge can tell whether a row without terms has underflowed.
             confirmed &= probed.at_noise & jnp.all((terms > 0) | (x == 0))

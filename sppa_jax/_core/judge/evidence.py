@@ -31,7 +31,7 @@ class Evidence:
     def __init__(self, problem: ScaledProblem) -> None:
         self.problem, self.held = problem, problem.geometry.held(problem.x, problem.y)
         self.intercept = jnp.abs(problem.offset)
-        self.own = problem.magnitudes(problem.x) + self.intercept
+        self.own = problem.magnitudes(problem.geometry.sizes(problem.x)) + self.intercept
         self.terms = self._with_floors()
         self.units = units(problem.magnitudes, problem.x, self.terms)
         # A row below its floor holds little but the rounding of the rows that it is coupled to.

@@ -61,6 +61,9 @@ class Kind(eqx.Module):
     @abc.abstractmethod
     def backward_error(self, x: Part, y: Part, sizes: Part, units: Part) -> Part: ...
 
+    def sizes(self, x: Part) -> Part:
+        return x
+
     def held(self, x: Part, y: Part) -> Bool[Array, "..."]:
         return jnp.array(False)
 

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._lanes import Limit, lapack_lanes, per_platform
-from ..._util.arrays import PerBlock, Scalar, all_finite, dot
+from ..._util.arrays import PerBlock, Scalar, all_finite, dot, root_of_squares
 from ..frames import Frame, Part, Rows
 from ..kink import kink, positive
 from ..packing import pack, triangle, unpack
@@ -40,10 +40,7 @@ class Congruence(Frame):
         return pack(_congruent(self.vectors, unpack(v)))
 
     def terms(self, sizes: Part) -> Part:
-        """Q is accurate only in norm, so a block's entries share their sizes."""
-        largest = jnp.max(sizes, -1, keepdims=True)
-        squares = jnp.sum((sizes / jnp.where(largest > 0, largest, 1)) ** 2, -1, keepdims=True)
-        return jnp.broadcast_to(largest * jnp.sqrt(squares / self.vectors.shape[-1]), sizes.shape)
+        return _shared(sizes, self.vectors.shape[-1])
 
     def matrices(self) -> Float[Array, "count size size"]:
         i, j, weights = triangle(self.vectors.shape[-1])
@@ -92,6 +89,9 @@ class Semidefinites(ConeKind):
 
     def near_kink(self, z: Part, margin: Part) -> Bool[Array, "count 1"]:
         return jnp.min(jnp.abs(_eigenvalues(unpack(z))), -1, keepdims=True) <= margin[:, :1]
+
+    def sizes(self, x: Part) -> Part:
+        return jnp.maximum(jnp.abs(x), _shared(x, self.degree))
 
     def depth(self, y: Part) -> PerMember:
         return _eigenvalues(unpack(y))[:, :1]
@@ -160,6 +160,12 @@ def _divide(v: Part, by: Part, frame: Frame) -> Part:
         return frame.turn_back(inverse * frame.turn(v))
 
     return lax.custom_linear_solve(functools.partial(_jordan, by), v, solve, symmetric=True)
+
+
+def _shared(v: Part, order: int) -> PerMember:
+    """The root mean square of the eigenvalues. Eigenvectors are accurate only in norm, so this
+    is the size of any entry that has been through them."""
+    return root_of_squares(v, lambda squares: jnp.sum(squares, -1) / order)[:, None]
 
 
 def _jordan(u: Part, v: Part) -> Part:

@@ -31,7 +31,7 @@ from ..._util.arrays import Flag, Scalar, Vector, all_finite, norm
 
 Solve = Callable[[Vector], Vector]
 
-_SHORT_STEP = 0.1
+SHORT_STEP = 0.1
 _FLIGHT = 10
 _NO_STEP = 1e-4
 
@@ -103,7 +103,7 @@ class Path:
             return self._search(lambda fraction: at(fraction * longest), active)
         new = at(longest)
         diverging = jnp.max(jnp.abs(longest * dx)) > _FLIGHT * jnp.max(jnp.abs(x))
-        switch = (mark == 0) & (mu > 0) & ((longest < _SHORT_STEP) | diverging)
+        switch = (mark == 0) & (mu > 0) & ((longest < SHORT_STEP) | diverging)
         switch &= not self.problem.geometry.bounded
         moved = all_finite(new.y - net(new.s)) & (switch | (longest > _NO_STEP))
         return new._replace(

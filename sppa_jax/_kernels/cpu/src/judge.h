@@ -150,7 +150,9 @@ class Judge {
   }
 
   void weigh() {
-    p_.system.J.magnitudes(terms_, p_.x);
+    const V* sizes = p_.x;
+    if constexpr (P::kFramed) sizes = p_.scaled.framed.sizes(p_.blocks, p_.x, spare_);
+    p_.system.J.magnitudes(terms_, sizes);
     for (int i = 0; i < n_; i++) terms_[i] += abs(p_.q[i]);
     if (floor_ > 0) raise_to_floors();
     for (int i = 0; i < n_; i++) inverse_terms_[i] = reciprocal(terms_[i]);

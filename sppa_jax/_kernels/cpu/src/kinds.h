@@ -33,6 +33,18 @@ class Kinds {
     visit(b, [&](auto kind) { kind.add_centre(v + b.head, times); });
   }
 
+  // `Geometry.sizes`: x, or a copy in `spare` in which a matrix's entries share their sizes.
+  const V* sizes(const Blocks& blocks, const V* x, V* spare) {
+    if (blocks.framed.empty()) return x;
+    std::copy_n(x, blocks.n, spare);
+    for (Block b : blocks.framed) {
+      if (b.kind != kSemidefinite) continue;
+      const V shared = sqrt(inner(x + b.head, x + b.head, b.size) / b.parameter);
+      for (int i = b.head; i < b.end(); i++) spare[i] = max(abs(x[i]), shared);
+    }
+    return spare;
+  }
+
   // Whether y is inside the dual cone, by a margin that the JAX judge's does not reach.
   Mask<V> is_clearly_inside(Block b, const V* y) {
     V largest{};

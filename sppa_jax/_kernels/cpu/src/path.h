@@ -9,9 +9,9 @@
 namespace sppa {
 
 struct PathSettings {
-  double polish, floor, cancellation, to_boundary, patience;  // of the path
-  double warm_mu, warm_power, warm_reach;                     // of a warm start
-  double regularisation, gap, dust;                           // of the factors, and the standard
+  double polish, floor, cancellation, to_boundary, short_step, patience;  // of the path
+  double warm_mu, warm_power, warm_reach;  // of a warm start
+  double regularisation, gap, dust;        // of the factors, and the standard
 };
 
 template <class V> using Program = Problem<V, SaddleSystem<V>>;
@@ -60,7 +60,7 @@ class Path {
         s_[i] = b.free ? V{} : warm ? p_.scaled.y[i] - move : axis * size * stretch;
       }
     }
-    size_ = size, error = level, idle_ = V{}, record_ = splat<V>(kInf<V>);
+    blocked_ = Mask<V>{}, size_ = size, error = level, idle_ = V{}, record_ = splat<V>(kInf<V>);
     return given & (level <= T(t_.polish));
   }
 
@@ -100,6 +100,7 @@ class Path {
   FramedPair<V>& kinds_;
   Array<V> h_, kept_;  // of the framed blocks' metrics
   V size_{}, record_{}, idle_{};
+  Mask<V> blocked_{};  // whether the last step was short
 
   // As `Nonsymmetric.centred`, if it is warm.
   void start_framed(Block b, Mask<V> warm, V mu, V size) {
@@ -165,6 +166,8 @@ class Path {
     }
     for (Block b : p_.blocks.framed) {
       const int h = b.head;
+      // The second-order term of a cone that is far from central can block step after step.
+      for (int i = h; i < b.end(); i++) dx_[i] = blocked_ ? V{} : dx_[i];
       kinds_.visit(b, [&](auto kind) {
         kind.correction(g_ + h, x_ + h, dx_ + h, ds_ + h, sigma * mu, kept_ + 2 * b.frame);
       });
@@ -186,6 +189,7 @@ class Path {
       else if (!b.free) rate = max(rate, scaling_.rate(b, dx_, ds_));
     }
     const V length = T(t_.to_boundary) / rate;
+    blocked_ = running ? Mask<V>(length < T(t_.short_step)) : blocked_;
     for (int i = 0; i < n_; i++) {
       x_[i] = running ? x_[i] + length * dx_[i] : x_[i];
       s_[i] = running ? s_[i] + length * ds_[i] : s_[i];

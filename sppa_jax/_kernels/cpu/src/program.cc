@@ -7,8 +7,8 @@
 
 XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
     sppa::PathSettings, SETTING(polish), SETTING(floor), SETTING(cancellation),
-    SETTING(to_boundary), SETTING(patience), SETTING(warm_mu), SETTING(warm_power),
-    SETTING(warm_reach), SETTING(regularisation), SETTING(gap), SETTING(dust));
+    SETTING(to_boundary), SETTING(short_step), SETTING(patience), SETTING(warm_mu),
+    SETTING(warm_power), SETTING(warm_reach), SETTING(regularisation), SETTING(gap), SETTING(dust));
 
 namespace sppa {
 namespace {
@@ -172,6 +172,7 @@ class SolveSaddle {
       : given_(given), n_(given.pattern.n), system_(given.pattern), frame_(n_), column_(n_),
         frames_(given.pattern.frames) {
     system_.frame_of_B = frame_, system_.frames = frames_;
+    system_.by_rows = !given.pattern.framed.empty();
     system_.regularisation = given.regularisation;
   }
 

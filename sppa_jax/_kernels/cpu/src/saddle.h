@@ -22,6 +22,7 @@ class SaddleSystem {
   const V* frames = nullptr;         // and their U
   T regularisation = 0;              // δ
   Mask<V> careful = V{} == 0;        // the lanes that refine
+  bool by_rows = false;              // whether they go on until each row is right in its own terms
 
   explicit SaddleSystem(const Pattern& pattern)
       : J(pattern), unit(pattern.n), A(pattern.size()), B(pattern.size()),
@@ -62,6 +63,7 @@ class SaddleSystem {
     }
     factors_.solve(v);
     const Mask<V> converged = any(careful) ? refine(v, size, transposed) : Mask<V>{};
+    if (by_rows) refine_rows(v, converged);
     for (int i = 0; i < n_; i++) v[i] = transposed ? v[i] / b_[i] : sign(i) * v[i];
     for (Block b : p_) if (b.size > 1) turn_back(b, v + b.head);
     return converged;
@@ -103,6 +105,25 @@ class SaddleSystem {
       converged |= open & (error <= T(kTarget) * (size + length));
       open &= (!converged) & (error < last / 2);
       if (step == kRefinements || !any(open)) return converged;
+      last = error;
+      factors_.solve(correction_);
+      for (int i = 0; i < n_; i++) u[i] = open ? u[i] + correction_[i] : u[i];
+    }
+  }
+
+  // An entry like e⁻³⁰ is below the error that the regularisation leaves beside the others.
+  void refine_rows(V* u, Mask<V> open) {
+    V last = splat<V>(kInf<V>);
+    for (int step = 0; step < kRefinements; step++) {
+      V error{};
+      turned_.magnitudes(correction_, u);
+      for (int i = 0; i < n_; i++) {
+        const V own = sign(i) * h_[i] * u[i], residual = rhs_[i] - turned_.row_times(i, u) - own;
+        const V terms = correction_[i] + abs(own) + abs(rhs_[i]);
+        correction_[i] = abs(residual) > T(kTarget) * terms ? residual : V{};
+        error = max(error, abs(b_[i] * correction_[i]));
+      }
+      if (!any(open &= (error > 0) & (error < last / 2))) return;
       last = error;
       factors_.solve(correction_);
       for (int i = 0; i < n_; i++) u[i] = open ? u[i] + correction_[i] : u[i];
