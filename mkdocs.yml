@@ -1,5 +1,5 @@
 site_name: sppa_jax
-site_description: A differentiable JAX solver for second-order cone complementarity problems
+site_description: A differentiable JAX solver for cone complementarity problems
 theme: readthedocs
 plugins:
   - search
@@ -27,6 +27,7 @@ validation:
   anchors: warn
 nav:
   - Start: index.md
+  - Sets: sets.md
   - Writing a model: models.md
   - What success means: success.md
   - Choosing a solver: solvers.md

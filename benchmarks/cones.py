@@ -57,12 +57,17 @@ def by_clarabel(p):
         order[start : start + len(rows)] = start + np.lexsort((columns, rows))
         start += len(rows)
     cones = [clarabel.ZeroConeT(p.zero), clarabel.NonnegativeConeT(p.nonneg)]
-    cones += [*map(clarabel.SecondOrderConeT, p.soc), *map(clarabel.PSDTriangleConeT, p.semidefinite)]
+    cones += [
+        *map(clarabel.SecondOrderConeT, p.soc),
+        *map(clarabel.PSDTriangleConeT, p.semidefinite),
+    ]
     cones += [*[clarabel.ExponentialConeT()] * p.exp, *map(clarabel.PowerConeT, p.power)]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     P = sp.csc_matrix((p.size, p.size) if p.P is None else sp.triu(p.P))
-    found = clarabel.DefaultSolver(P, p.c, sp.csc_matrix(p.A[order]), p.b[order], cones, settings).solve()
+    found = clarabel.DefaultSolver(
+        P, p.c, sp.csc_matrix(p.A[order]), p.b[order], cones, settings
+    ).solve()
     status, value = str(found.status), (-1 if p.maximize else 1) * (found.obj_val + p.offset)
     return value if status == "Solved" else VERDICTS.get(status, status), found.iterations
 
@@ -75,9 +80,17 @@ def files(names):
         timings = [measure(solve, p, budget=0, least=2) for solve in (ours, by_clarabel)]
         results, steps = zip(*(own.result for own in timings), strict=True)
         right = [is_right(own, known[name][1]) for own in results]
-        marked = (f"{n}{'' if ok else f' ({own})'}" for n, ok, own in zip(steps, right, results, strict=True))
+        marked = (
+            f"{n}{'' if ok else f' ({own})'}"
+            for n, ok, own in zip(steps, right, results, strict=True)
+        )
         times = [own.seconds for own in timings]
-        row(name, f"{p.size}, {len(p.b)}", ", ".join(marked), ", ".join(f"{1e3 * t:.3g}" for t in times))
+        row(
+            name,
+            f"{p.size}, {len(p.b)}",
+            ", ".join(marked),
+            ", ".join(f"{1e3 * t:.3g}" for t in times),
+        )
         group = "semidefinite" if p.semidefinite else "exponential and power"
         totals.setdefault(group, []).append([*right, *steps, np.log(times[0] / times[1])])
     heading("cones", "files", "right: ours, Clarabel's", "steps", "time over Clarabel's")
@@ -96,7 +109,9 @@ def nearest_correlation(G, **options):
     def conditions(v):
         return {"X": v["X"] - G - jnp.diag(v["y"]), "y": jnp.diag(v["X"]) - 1}
 
-    return sj.solve(conditions, {"X": sj.Semidefinite(len(G)), "y": sj.Cone(free=len(G))}, **options)
+    return sj.solve(
+        conditions, {"X": sj.Semidefinite(len(G)), "y": sj.Cone(free=len(G))}, **options
+    )
 
 
 def correlation_by_us(k):

@@ -79,7 +79,7 @@ def sinkhorn(rng, count, n=6):
 
 
 def power_control(rng, count, n=5):
-    """A geometric program: the least sum of the links' ratios of noise and interference to signal."""
+    """A geometric program: the least sum of the links' interference-to-signal ratios."""
     power, gains = cp.Variable(n, pos=True), cp.Parameter((n, n), pos=True)
     budget = cp.Parameter(pos=True)
     heard = [sum(gains[i, j] * power[j] for j in range(n) if j != i) + 0.1 for i in range(n)]

@@ -34,7 +34,9 @@ def first(model, count):
 def cvxpylayers(model, w, count):
     from cvxpylayers.jax import CvxpyLayer
 
-    layer = CvxpyLayer(model.problem, model.parameters, [model.variable], solver="DIFFCP", gp=model.gp)
+    layer = CvxpyLayer(
+        model.problem, model.parameters, [model.variable], solver="DIFFCP", gp=model.gp
+    )
     values = first(model, SLOW_BATCH)
     for options in ({"solve_method": "Clarabel", "mode": "dense"}, {"mode": "dense"}, {}):
         run = differentiate(lambda *values, o=options: layer(*values, solver_args=o), w)
@@ -45,7 +47,9 @@ def moreau(model, w, count):
     import moreau
     from cvxpylayers.jax import CvxpyLayer
 
-    layer = CvxpyLayer(model.problem, model.parameters, [model.variable], solver="MOREAU", gp=model.gp)
+    layer = CvxpyLayer(
+        model.problem, model.parameters, [model.variable], solver="MOREAU", gp=model.gp
+    )
     yield measure(jax.jit(differentiate(layer, w)), first(model, count)).seconds
 
     forms = []
@@ -64,7 +68,11 @@ def moreau(model, w, count):
         )
     )
     cones = moreau.Cones(
-        num_zero_cones=dims.zero, num_nonneg_cones=dims.nonneg, so_cone_dims=dims.soc, num_exp_cones=dims.exp, psd_dims=dims.psd
+        num_zero_cones=dims.zero,
+        num_nonneg_cones=dims.nonneg,
+        so_cone_dims=dims.soc,
+        num_exp_cones=dims.exp,
+        psd_dims=dims.psd,
     )
     pattern = Ps[0].indptr, Ps[0].indices, As[0].indptr, As[0].indices
     for method in ("qdldl", "faer-1t"):

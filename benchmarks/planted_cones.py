@@ -1,8 +1,8 @@
 """Planted monotone problems on exponential, power and semidefinite cones.
 
 Run `python benchmarks/planted_cones.py`. Moreau's decomposition of a random point gives x and y,
-and q makes F(x) = y. A success is false if x or F(x) is outside its cone, or their product is not 0,
-by the cones' definitions in NumPy and float64.
+and q makes F(x) = y. A success is false if x or F(x) is outside its cone, or their product is
+not 0, by the cones' definitions in NumPy and float64.
 """
 
 import argparse

@@ -5,6 +5,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -85,6 +86,7 @@ class DataNorms(NamedTuple):
     largest: Scalar  # infinite for a homogeneous problem, whose solutions have no scale
 
     @staticmethod
+    @jax.jit  # a program calls it in several places, and so traces and lowers it once
     def of(geometry: Geometry, offset: Vector) -> "DataNorms":
         blocks, sizes = geometry.blocks, geometry.blocks.norm1(offset)
         by_block = blocks.norm1(geometry.natural_map(jnp.zeros_like(offset), offset))

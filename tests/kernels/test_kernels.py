@@ -20,6 +20,7 @@ from sppa_jax._core.judge import Evidence, Reason, accept, sensitivity
 from sppa_jax._core.problem import ScaledProblem
 from sppa_jax._front.solve import prepare
 from sppa_jax._kernels.cpu import calls
+from sppa_jax._sets.cone import Multipliers
 from sppa_jax.conic._inputs import Program
 from sppa_jax.conic._ordering import elimination_order
 from sppa_jax.conic._saddle import SparseSaddle
@@ -205,6 +206,33 @@ def test_badly_scaled_programs_are_accepted_only_if_judged(dtype):
         for data in ((c, A, b), scaled_data):
             success, reason = map(np.asarray, both(*(part.astype(dtype) for part in data)))
             assert success.mean() > 0.05 and np.all(reason[success] == Reason.ROUNDING)
+
+
+FRAMED = Multipliers([3], free=31, nonneg=2, semidefinite=[3, 2, 3], exp=2, power=[0.2, 0.5])
+
+
+@pytest.mark.parametrize(("dtype", "count"), [("f8", 203), ("f4", 203), ("f8", 1)])
+def test_programs_on_the_other_cones_are_solved_and_judged_alike(dtype, count):
+    @jit
+    def draw(v):
+        return vmap(FRAMED._geometry(v.dtype).project)(v)
+
+    @jit
+    @vmap
+    def both(P, c, A, b):
+        program = Program(P, c, A, b)
+        found = run(program, FRAMED, None, True, {"recover": False})
+        F = _conditions(program, FRAMED, None, "auto")
+        return found, ruling(F, FRAMED, jnp.concatenate([found.x, found.z]))[0]
+
+    rng, m = np.random.default_rng(0), FRAMED.size - 30
+    v, A = rng.normal(size=(count, FRAMED.size)), rng.normal(size=(count, m, 30))
+    x, z = np.split(np.asarray(draw(v)), [30], axis=1)
+    c, b = -x - np.einsum("bij,bi->bj", A, z), z - v[:, 30:] + np.einsum("bij,bj->bi", A, x)
+    data = np.broadcast_to(np.eye(30), (count, 30, 30)), c, A, b
+    found, reason = jax.device_get(both(*(part.astype(dtype) for part in data)))
+    assert found.success.mean() > 0.95 and np.all(reason[found.success] <= Reason.STANDARD)
+    close(found.x[found.success], x[found.success], 1e-6 if dtype == "f8" else 1e-2)
 
 
 PROGRAM_CONE = sj.Cone(programs.CONES["soc"], free=programs.N + 3, nonneg=6)

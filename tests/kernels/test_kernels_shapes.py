@@ -6,6 +6,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from tools import close
@@ -111,6 +112,26 @@ def test_the_affine_kernel(cpu_kernels):
         check(kernel, [np.eye(n) + 0.1, -np.ones(n), np.zeros(n)], dtype, lanes, mapped)
 
     run()
+
+
+@pytest.mark.parametrize(("lanes", "count", "dtype"), [(0, 6, "f8"), (2, 0, "f4"), (9, 40, "f8")])
+def test_the_kernels_of_programs_on_framed_blocks(cpu_kernels, lanes, count, dtype):
+    kinds = [calls.Framed(*row) for row in [(4, 1, 3), (3, 1, 2), (6, 2, 0), (5, 3, 0.3)]]
+    sizes, order = [0, 0, 1, 3, 6, 3, 3], [own.block for own in kinds]
+    matrix, n, framed = entries(sizes[2:], 2, count), 18, 15
+    half = np.r_[np.zeros(n), np.full(3 * (len(sizes) + framed), 0.5)]
+    given = np.r_[half, half, np.ones(n), *(np.eye(sizes[block]).ravel() for block in order)]
+
+    def saddle(values, parts, rhs):
+        return calls.saddle(matrix(values), parts, rhs, sizes, 3e-8, True, order)
+
+    def program(values, scales, q):
+        own = compiled._polish_settings(q), compiled._path_settings(q), 30, True, kinds
+        found = calls.program(matrix(values), scales, q, 0 * q, None, sizes, *own)
+        return [jnp.where(found.solved, q @ found.x, 0)]
+
+    check(saddle, [np.ones(count), given, np.ones(n)], dtype, lanes, (True,) * 3, 3)
+    check(program, [np.ones(count), np.ones(len(sizes)), np.ones(n)], dtype, lanes, (True,) * 3)
 
 
 def test_the_kernels_of_programs(cpu_kernels):

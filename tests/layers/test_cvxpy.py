@@ -20,7 +20,8 @@ helpers = pytest.importorskip("cvxpy.tests.solver_test_helpers")
 NOT_FOR_CONIC_SOLVERS = ("test_mi_", "test_lp_7", "test_lp_bound_attr", "test_qp_bound_attr")
 STANDARD = {
     name: getattr(group, name)
-    for group in (helpers.StandardTestLPs, helpers.StandardTestQPs, helpers.StandardTestSOCPs)
+    for kind in ("LPs", "QPs", "SOCPs", "ECPs", "SDPs", "PCPs", "MixedCPs")
+    for group in [getattr(helpers, f"StandardTest{kind}")]
     for name in vars(group)
     if name.startswith("test_") and not name.startswith(NOT_FOR_CONIC_SOLVERS)
 }
@@ -229,9 +230,8 @@ def test_refusals():
         sj.cvxpy.Solver(eps=1e-3)
     with pytest.raises(TypeError, match="max_steps"):
         projection()[0].solve(solver=sj.cvxpy.Solver(), max_iters=3)
-    for objective in (cp.exp(cp.Variable()), cp.abs(cp.Variable(integer=True))):
-        with pytest.raises(cp.SolverError):
-            cp.Problem(cp.Minimize(objective)).solve(solver=sj.cvxpy.Solver())
+    with pytest.raises(cp.SolverError):
+        cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True)))).solve(solver=sj.cvxpy.Solver())
 
 
 def test_a_missing_cvxpy_names_the_extra(monkeypatch):

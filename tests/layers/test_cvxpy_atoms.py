@@ -1,4 +1,4 @@
-"""Thirty layers that together use every atom that a layer accepts, against Clarabel."""
+"""Layers that together use every atom that a layer accepts, against Clarabel."""
 
 import inspect
 
@@ -52,6 +52,10 @@ def support(c, x, p, w):
 
 # Each gives a cost and constraints, from CVXPY, a variable x, and parameters p and w ≥ 0. The
 # objective also holds ‖x − p‖², so that the solution is unique.
+def pencil(x):
+    return cp.diag(x) + np.array([[1, 0.3, -0.2], [0.3, 1, 0.1], [-0.2, 0.1, 1]])
+
+
 MODELS = {
     "products": lambda c, x, p, w: (
         c.vdot(p, x) / 4 + c.scalar_product(x, S[0]) / 5 + c.sum(c.outer(x, p)) / 20,
@@ -156,35 +160,41 @@ MODELS = {
         cp.transforms.indicator([x[0] <= w], err_tol=1e-6),
         [c.norm(x - 2, 1) <= 2 + w / 4],
     ),
+    "exponentials": lambda c, x, p, w: (
+        w * c.exp(x[0]) / 4
+        + c.logistic(x[1])
+        + c.xexp(c.pos(x[2])) / 20
+        + c.loggamma(x[2] + 3) / 9,
+        [c.log_sum_exp(x) <= 1 + w],
+    ),
+    "logarithms": lambda c, x, p, w: (
+        -w * c.sum(c.entr(x)) + c.kl_div(x[0], x[1]) + c.rel_entr(x[2], 2),
+        [c.log(x[0]) + c.log1p(x[1]) >= w],
+    ),
+    "power cones": lambda c, x, p, w: (
+        w * c.Pnorm(x, 3) + c.Power(x[0], 1.7) / 4 - c.GeoMean(x, [1, 2, 1]),
+        [cp.PowCone3D(x[0], x[1], 0.7 + w / 2, 0.3)],
+    ),
+    "eigenvalues": lambda c, x, p, w: (
+        w * c.lambda_max(pencil(x)) / 3
+        + c.lambda_sum_largest(pencil(x), 2) / 5
+        - c.lambda_sum_smallest(pencil(x), 2) / 7,
+        [c.lambda_min(pencil(x)) >= 1 + w],
+    ),
+    "singular values": lambda c, x, p, w: (
+        w * c.normNuc(M @ pencil(x)) / 4,
+        [c.sigma_max(M @ pencil(x)) <= 1.5 + w],
+    ),
+    "inverses": lambda c, x, p, w: (
+        w * c.tr_inv(pencil(x)) + c.MatrixFrac(x, pencil(x)) / 4 - c.log_det(pencil(x)),
+        [pencil(x) << (2 + w / 2) * np.eye(3)],
+    ),
+    "matrix entropy": lambda c, x, p, w: (-w * c.von_neumann_entr(pencil(x)), [c.sum(x) >= 2]),
 }
 
+# These give programs too large for a test of every slope.
+QUANTUM = {"quantum_cond_entr", "quantum_rel_entr"}
 # Built from x, a symmetric X and a positive Y.
-OTHER_CONES = {
-    **dict.fromkeys(
-        ["entr", "exp", "log", "log1p", "log_sum_exp", "loggamma", "logistic"],
-        lambda atom, x, X, Y: atom(x),
-    ),
-    **dict.fromkeys(
-        [
-            "lambda_max",
-            "lambda_min",
-            "log_det",
-            "normNuc",
-            "sigma_max",
-            "tr_inv",
-            "von_neumann_entr",
-        ],
-        lambda atom, x, X, Y: atom(X),
-    ),
-    **dict.fromkeys(["lambda_sum_largest", "lambda_sum_smallest"], lambda f, x, X, Y: f(X, 2)),
-    **dict.fromkeys(["kl_div", "rel_entr"], lambda atom, x, X, Y: atom(x, 2)),
-    **dict.fromkeys(["Pnorm", "Power"], lambda atom, x, X, Y: atom(x, 3)),
-    "GeoMean": lambda atom, x, X, Y: atom(x),
-    "MatrixFrac": lambda atom, x, X, Y: atom(x, X),
-    "quantum_cond_entr": lambda atom, x, X, Y: atom(X, (2, 2)),
-    "quantum_rel_entr": lambda atom, x, X, Y: atom(X, np.eye(4)),
-    "xexp": lambda atom, x, X, Y: atom(Y),
-}
 NOT_DCP = {
     **dict.fromkeys(
         ["Prod", "ceil", "cumprod", "floor", "length", "one_minus_pos", "prod", "sign"],
@@ -252,15 +262,13 @@ def test_the_models_use_every_atom_that_is_accepted():
     recorder = Recorder()
     kinds = {kind for name in MODELS for kind in build(name, recorder)[0].atoms()}
     inside = {name for name, atom in ATOMS.items() if inspect.isclass(atom) and atom in kinds}
-    assert len(MODELS) == 30
-    assert ATOMS.keys() - recorder.used - inside == OTHER_CONES.keys() | NOT_DCP.keys()
+    assert ATOMS.keys() - recorder.used - inside == QUANTUM | NOT_DCP.keys()
 
 
-@pytest.mark.parametrize("name", [*OTHER_CONES, *NOT_DCP])
+@pytest.mark.parametrize("name", NOT_DCP)
 def test_the_others_are_refused_by_their_cause(name):
     x, X, Y = cp.Variable(4), cp.Variable((4, 4), symmetric=True), cp.Variable((4, 4), pos=True)
-    term = cp.sum((OTHER_CONES | NOT_DCP)[name](ATOMS[name], x, X, Y))
+    term = cp.sum(NOT_DCP[name](ATOMS[name], x, X, Y))
     problem = cp.Problem((cp.Maximize if term.is_concave() else cp.Minimize)(term))
-    cause = "not DCP" if name in NOT_DCP else "needs the (exponential|power|semidefinite) cone"
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(ValueError, match="not DCP"):
         sj.cvxpy.Layer(problem, [], problem.variables())

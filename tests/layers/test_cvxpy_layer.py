@@ -205,8 +205,6 @@ def test_models_are_refused_by_name():
         (b * a @ x, [], [a, b], "not DPP"),
         (cp.maximum(cp.quad_form(x, Q), 1), [], [Q], "not DPP.*quad_form"),
         (-fit, [], [a], "not DCP"),
-        (fit + cp.sum(cp.exp(x)), [], [a], "exponential cone"),
-        (fit, [cp.diag(x) >> 0], [a], "semidefinite cone"),
         (fit, [x == cp.Variable(2, integer=True)], [a], "integer"),
         (fit + cp.abs(cp.Variable(complex=True)), [], [a], "complex"),
         (fit, [x >= b], [a], r"lacks \['b'\]"),

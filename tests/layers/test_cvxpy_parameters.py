@@ -46,9 +46,10 @@ def test_a_term_counts_that_is_zero_at_most_values():
     close(layer.solve(53.0).objective, 9, 1e-7)
 
 
-def test_the_exponent_of_a_cone_is_refused_by_name():
+@pytest.mark.parametrize("cone", ["PowCone3D", "PowCone3DApprox"])
+def test_the_exponent_of_a_cone_is_refused_by_name(cone):
     x, alpha = cp.Variable(3), cp.Parameter(name="alpha", value=0.25)
-    rows = [cp.PowCone3DApprox(x[0], x[1], x[2], alpha), x[:2] <= np.array([1, 2])]
+    rows = [getattr(cp, cone)(x[0], x[1], x[2], alpha), x[:2] <= np.array([1, 2])]
     for more in ([], [x[0] <= alpha]):
         problem = cp.Problem(cp.Maximize(x[2]), rows + more)
         with pytest.raises(ValueError, match=r"present value of \['alpha'\]"):
@@ -60,10 +61,8 @@ def test_the_exponent_of_a_cone_is_refused_by_name():
 
 def test_what_is_inside_a_perspective_is_refused_by_its_cause():
     x, s, p = cp.Variable(2), cp.Variable(nonneg=True), cp.Parameter(value=1.0)
-    cases = [(cp.sum_squares(x - p), [p], "not DPP"), (cp.log_sum_exp(x), [], "exponential")]
-    for inner, parameters, cause in cases:
-        with pytest.raises(ValueError, match=cause):
-            sj.cvxpy.Layer(cp.Problem(cp.Minimize(cp.perspective(inner, s))), parameters, [x])
+    with pytest.raises(ValueError, match="not DPP"):
+        sj.cvxpy.Layer(cp.Problem(cp.Minimize(cp.perspective(cp.sum_squares(x - p), s))), [p], [x])
 
 
 def test_data_that_differ_from_cvxpys_are_noticed(monkeypatch):

@@ -52,7 +52,7 @@ def test_a_product_projects_and_differentiates_each_part():
 )
 def test_backward_errors(cone, x, y, error):
     x, y = np.array([x, y], float)
-    found = jit(lambda: cone._geometry(float).backward_error(x, y, np.full(len(x), 2.0)))()
+    found = jit(lambda: cone._geometry(float).backward_error(x, y, np.full(len(x), 2.0), x))()
     close(found.max(), error, 1e-15)
 
 
