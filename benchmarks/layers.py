@@ -95,7 +95,7 @@ def gradient_errors(layer, model, w, rng):
     pairs = zip(model.parameters, model.values, strict=True)
     values = [np.broadcast_to(v, (count, *p.shape)).astype(np.float32) for p, v in pairs]
     moves = [rng.normal(size=v.shape) * np.abs(v).mean() for v in values]
-    run = jax.jit(differentiate(layer, w))
+    run = differentiate(layer, w)
 
     def losses(step):
         x = layer(*(v + step * move for v, move in zip(values, moves, strict=True)))[0]

@@ -172,7 +172,7 @@ class Geometry(eqx.Module):
             if any(self.intervals):
                 own = self.blocks.head(self._intervals.slopes(x, y, mu)[side])
                 spectra = (jnp.where(self.interval_blocks, own, each) for each in spectra)
-            framed = tuple(Framed(rows, own.frame, own[1 + side]) for rows, own in others)
+            framed = tuple(Framed(rows, frame, values[side]) for rows, (frame, *values) in others)
             return dataclasses.replace(spectrum.operator(*spectra), framed=framed)
 
         return operator(0), operator(1)

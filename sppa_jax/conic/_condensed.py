@@ -65,8 +65,11 @@ class _Small:
         self.jacobian = Dense(
             jnp.block([[schur, rows[kept].T], [-rows[kept], jnp.zeros_like(schur)]])
         )
-        diagonals = jnp.append(a_x, a[kept]), jnp.append(self.b_x, b[kept])
-        self.system = System(*map(BlockDiagonal.diagonal, diagonals), jnp.ones(2 * n, a.dtype))
+        A, B = (
+            BlockDiagonal.diagonal(jnp.append(*own))
+            for own in ((a_x, a[kept]), (self.b_x, b[kept]))
+        )
+        self.system = System(A, B, jnp.ones(2 * n, a.dtype))
 
     def solve(self, inner: _Solve, transpose: bool, rhs: Vector) -> Vector:
         top, r = rhs[: self.n], self.turn(rhs[self.n :])

@@ -11,6 +11,7 @@ from .._core.inspection import inspect
 from .._core.problem import Problem
 from .._results.explain import USE_FLOAT64, linked, listing, null_spaces
 from .._results.solution import Solution, Status
+from .._sets.layout import Layout
 from ._law import Coulomb
 from ._rows import Rows
 
@@ -67,7 +68,8 @@ class Diagnosis(NamedTuple):
         law = self.law()
         x = law.variables(jnp.asarray(r))
         problem = Problem(law, self.rows.cone._geometry(r.dtype), None, "auto")
-        if (system := inspect(problem, np.asarray(x), np.asarray(law(x))).system) is None:
+        facts = inspect(problem, Layout.of(x), np.asarray(x), np.asarray(law(x)))
+        if (system := facts.system) is None:
             return
         _, basis, units = null_spaces(system)
         columns = np.asarray(law.contacts.columns)

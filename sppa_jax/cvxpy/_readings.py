@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
-from cvxpy.reductions import Dgp2Dcp
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
 from ._model import Reading

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
 from cvxpy.expressions.leaf import Leaf
-from cvxpy.reductions import Dgp2Dcp
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.utilities.canonical import Canonical
 
 from .._sets.cone import Multipliers
@@ -163,8 +163,8 @@ def _model(
     reductions = [own for own in chain.reductions if not isinstance(own, Dgp2Dcp)]
     columns = [_columns(leaf, leaf.id, program, reductions) for leaf in parameters]
     if gp:
-        logs = chain.get(Dgp2Dcp).param_id_map
-        columns += [_columns(p, *logs.get(p.id, [None]), program, reductions) for p in parameters]
+        logs = {own: log for own, (log,) in chain.get(Dgp2Dcp).param_id_map.items()}
+        columns += [_columns(p, logs.get(p.id), program, reductions) for p in parameters]
 
     def as_data(tensor: Any) -> AffineMap:
         tensor = sp.csr_array(tensor)

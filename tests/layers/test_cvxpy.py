@@ -39,6 +39,7 @@ def projection(target=(-1.0, 3.0, 4.0)):
     return cp.Problem(cp.Minimize(cp.sum_squares(x - q) / 2 + 7), [cp.SOC(x[0], x[1:])]), x, q
 
 
+@pytest.mark.filterwarnings("ignore:The problem has an expression with dimension")
 @pytest.mark.parametrize("name", STANDARD)
 def test_standard(name):
     STANDARD[name](solver=sj.cvxpy.Solver())

@@ -90,7 +90,8 @@ def test_a_geometric_program_with_a_parameter_as_factor_and_exponent():
         found = layer.solve(a, b)
         return found.objective[:2].sum() + found.x[0][:2].sum(), found
 
-    slopes, found = jax.grad(total, (0, 1), has_aux=True)(3.0, np.array([0.5, 2, 0]))
+    with pytest.warns(sj.SolveWarning):
+        slopes, found = jax.grad(total, (0, 1), has_aux=True)(3.0, np.array([0.5, 2, 0]))
     assert found.success.tolist() == [True, True, False]
     close(found.x[0][:2], [1, 2], 1e-10)
     close(found.objective[:2], [4, 6.125], 1e-10)

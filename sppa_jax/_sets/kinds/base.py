@@ -67,7 +67,7 @@ class Kind(eqx.Module):
     def held(self, x: Part, y: Part) -> Bool[Array, "..."]:
         return jnp.array(False)
 
-    def movement(self, tangent: Self, z: Part) -> Part:
+    def movement(self, tangent: "Kind", z: Part) -> Part:
         return jnp.zeros_like(z)
 
     def scaled(self, factor: Vector) -> Self:

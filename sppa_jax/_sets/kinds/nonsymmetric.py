@@ -147,7 +147,6 @@ class Nonsymmetric(ConeKind):
         frame, values = _principal_axes(jax.vmap(self._from_cone, -1, -1)(factor))
         return Metric(frame, values, self._from_cone(gradient), correction)
 
-    @jax.jit
     def rate(self, x: Part, s: Part, dx: Part, ds: Part) -> PerBlock:
         (p, d), (dp, dd) = self._sides(x, s), self._sides(dx, ds)
         points, moves = jnp.stack([p, self._onto(d)]), jnp.stack([dp, self._onto(dd)])

@@ -104,7 +104,7 @@ class Powers(Nonsymmetric):
 
         reach = jnp.full_like(delta, 2 * _FLAT + 2)
         lam = jnp.exp(root(mismatch, -reach, reach, jnp.log(2 / jnp.expm1(delta)) - delta))
-        p = (weights * lam[:, None] + 1 + weights) / d[:, :2]
+        p = ((lam[:, None] + 1) * weights + 1) / d[:, :2]
         return jnp.column_stack([p, -d[:, 2] * self._mean(p) ** 2 / (lam + 2)])
 
     def _weights(self, like: Array | None = None) -> np.ndarray:

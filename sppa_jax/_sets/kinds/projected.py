@@ -69,7 +69,7 @@ class Projected(Kind):
         moved = ratio(jnp.abs(self.natural_map(x, gamma * y, None)), shared)
         return jnp.where(fixed, ratio(jnp.abs(y), sizes), moved)
 
-    def movement(self, tangent: Self, z: Vector) -> Vector:
+    def movement(self, tangent: Kind, z: Vector) -> Vector:
         """How P(z) moves with the set: from beside z if autodiff fails at z, or else NaN."""
         own, at = lax.stop_gradient((self, z))
         points = jnp.stack([at, at + _spacing(at) * _probe(at)])

@@ -68,8 +68,11 @@ class Semidefinites(ConeKind):
     def centre(self) -> np.ndarray:
         return np.equal(*triangle(self.degree)[:2])[None] * 1.0
 
-    @jax.jit
     def split(self, v: Part, mu: Scalar | None) -> Split:
+        return self._split(v, mu)
+
+    @jax.jit  # a program calls it in many places, and so traces and lowers it once
+    def _split(self, v: Part, mu: Scalar | None) -> Split:
         values, Q = _by_lapack(jnp.linalg.eigh, unpack(lax.stop_gradient(v)))
         excess = kink(values, lax.stop_gradient(mu)).excess
         plus, minus = positive(values) + excess, positive(-values) + excess
@@ -114,7 +117,6 @@ class Semidefinites(ConeKind):
         values = _in_pairs(jnp.multiply, w * w)
         return Metric(Congruence(Q), values, _composed(R, 1 / lam), correction)
 
-    @jax.jit
     def rate(self, x: Part, s: Part, dx: Part, ds: Part) -> PerBlock:
         def least(pair: Matrices) -> Array:
             factor, move = jnp.linalg.cholesky(pair[0]), pair[1]

@@ -72,7 +72,7 @@ void principal_axes(V* G, int rows, int width, V* U, V* values) {
   }
 }
 
-// Where a kind puts the derivative D of its projection: the frame, and the eigenvalues of D and I − D.
+// Where a kind puts its projection's derivative D: the frame, and the eigenvalues of D and I − D.
 template <class V>
 struct Slopes {
   V *U, *slope, *coslope;

@@ -15,7 +15,7 @@ V exp(V x) {
   if constexpr (kLanes<V> == 1) {
     return std::exp(x);
   } else {
-    const V shifted = max(x, splat<V>(-708)) * 1.4426950408889634 + kRounder, k = shifted - kRounder;
+    const V shifted = max(x, splat<V>(-708)) * M_LOG2E + kRounder, k = shifted - kRounder;
     const V r = (x - k * kLog2High) - k * kLog2Low;
     V sum = V{} + 1;
     UNROLLED for (int i = 13; i > 0; i--) sum = 1 + sum * (r * (1.0 / i));
@@ -30,7 +30,7 @@ V log(V x) {
   if constexpr (kLanes<V> == 1) {
     return std::log(x);
   } else {
-    const Mask<V> bits = Mask<V>(abs(x)), k = (bits - Mask<V>(splat<V>(0.70710678118654752))) >> 52;
+    const Mask<V> bits = Mask<V>(abs(x)), k = (bits - Mask<V>(splat<V>(M_SQRT1_2))) >> 52;
     const V m = V(bits - k * (int64_t(1) << 52)), s = (m - 1) / (m + 1);
     const V power = V(k + Mask<V>(splat<V>(kRounder))) - kRounder;
     V sum{};

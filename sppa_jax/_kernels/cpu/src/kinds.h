@@ -68,7 +68,8 @@ class Kinds {
         const Mask<V> whole = fits(length);
         if (!any(!whole)) continue;
         V found = kEps<V> * length, more = length / 2;
-        for (int i = 0; i < kHalvings; i++, more /= 2) found = fits(found + more) ? found + more : found;
+        for (int i = 0; i < kHalvings; i++, more /= 2)
+          found = fits(found + more) ? found + more : found;
         length = whole ? length : found, rate = whole ? rate : 1 / found;
       }
       return rate;
@@ -110,7 +111,8 @@ class FramedPair : public Kinds<V> {
   V backward_error(Block b, const V* x, const V* y, const V* units, const V* sizes, V* spare) {
     turned_map(b, x, y);
     this->visit(b, [&](auto kind) {
-      kind.terms(second_, U + b.frame, units + b.head), kind.terms(spare, U + b.frame, sizes + b.head);
+      kind.terms(second_, U + b.frame, units + b.head);
+      kind.terms(spare, U + b.frame, sizes + b.head);
     });
     V worst{};
     for (int i = 0; i < b.size; i++) {

@@ -47,7 +47,7 @@ struct Exponential {
   using T3 = Triple<V>;
   static constexpr int kColumns = 4;
 
-  T3 centre() const { return {splat<V>(-1.051383945), splat<V>(0.556409619), splat<V>(1.258967885)}; }
+  T3 centre() const { return {V{} - 1.051383945, V{} + 0.556409619, V{} + 1.258967885}; }
   T3 onto_cone(T3 d) const { return {d.x - d.y, -d.x, d.z}; }
   T3 onto_dual(T3 p) const { return {-p.y, -p.x - p.y, p.z}; }
   Mask<V> contains(T3 p) const { return (p.y > 0) & (p.z > 0) & (p.y * log(p.z / p.y) > p.x); }
@@ -134,7 +134,8 @@ struct Power {
     auto mismatch = [&](V logit) {
       at(logit);
       const V both = kept * lost, bends = a * a / (x * x + a * both) + b * b / (y * y + b * both);
-      return std::pair{log(kept / y) - a * log(x / y), (lost - both * (lost - kept) * bends) / whole};
+      const V slope = (lost - both * (lost - kept) * bends) / whole;
+      return std::pair{log(kept / y) - a * log(x / y), slope};
     };
     at(root(mismatch, -reach, reach, V{}, open));
     const V sign = v.z < 0 ? V{} - 1 : V{} + 1;
@@ -145,7 +146,8 @@ struct Power {
   }
 
   Barrier<V, kColumns> barrier(T3 p) const {
-    const V w = mean(p.x, p.y), u = 1 / p.x, v = 1 / p.y, below = 1 / (w - p.z), above = 1 / (w + p.z);
+    const V w = mean(p.x, p.y), u = 1 / p.x, v = 1 / p.y;
+    const V below = 1 / (w - p.z), above = 1 / (w + p.z);
     const T3 first = T3{a * w * u, b * w * v, V{} - 1} * below;
     const T3 second = T3{a * w * u, b * w * v, V{} + 1} * above;
     const T3 bend = T3{u, -v, V{}} * sqrt(a * b * w * (below + above));
@@ -245,7 +247,8 @@ class Dual {
     V squares{};
     for (const T3& column : here.G) squares += column.dot(dp) * column.dot(dp);
     const V inverse = 100 * sqrt(squares);
-    const T3 change = cone_.barrier(p + dp * reciprocal(inverse)).times_hessian(w) - here.times_hessian(w);
+    const auto ahead = cone_.barrier(p + dp * reciprocal(inverse));
+    const T3 change = ahead.times_hessian(w) - here.times_hessian(w);
     cone_.onto_cone(change * (inverse / -2) - here.gradient * target).put(to);
   }
 

@@ -135,7 +135,8 @@ class Path {
     auto weigh = [&](V* v) { for (Block b : p_.blocks) system.times_B(b, v); };
     for (Block b : p_.blocks.framed) {
       V *U = kinds_.U + b.frame, *kept = kept_ + 2 * b.frame;
-      kinds_.visit(b, [&](auto kind) { kind.metric(x_ + b.head, s_ + b.head, U, h_ + b.head, kept); });
+      const int h = b.head;
+      kinds_.visit(b, [&](auto kind) { kind.metric(x_ + h, s_ + h, U, h_ + h, kept); });
       for (int i = b.head; i < b.end(); i++)
         system.framed_A[i] = h_[i] * (system.framed_B[i] = 1 / (1 + h_[i]));
     }

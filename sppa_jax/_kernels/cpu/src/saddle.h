@@ -26,8 +26,9 @@ class SaddleSystem {
 
   explicit SaddleSystem(const Pattern& pattern)
       : J(pattern), unit(pattern.n), A(pattern.size()), B(pattern.size()),
-        framed_A(pattern.n), framed_B(pattern.n), p_(pattern), n_(pattern.n), turned_(pattern), factors_(pattern), mirror_(n_), 
-        h_(n_), b_(n_), rhs_(n_), correction_(n_), spare_(pattern.widest) {}
+        framed_A(pattern.n), framed_B(pattern.n), p_(pattern), n_(pattern.n), turned_(pattern),
+        factors_(pattern), mirror_(n_), h_(n_), b_(n_), rhs_(n_), correction_(n_),
+        spare_(pattern.widest) {}
 
   void times_A(Block b, V* v) { apply(b, A, framed_A, v); }
   void times_B(Block b, V* v) { apply(b, B, framed_B, v); }

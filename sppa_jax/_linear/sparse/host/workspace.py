@@ -1,5 +1,6 @@
 """One sparse system on the host: which factorisation solves it, and how accurately."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -71,7 +72,7 @@ class Workspace:
             self._system = packed = request.system.astype(np.float64)
             layout = self._layout
             shapes = [places.shape for _, places, _ in layout.framed]
-            ends = np.cumsum([n, 2 * (n + 3 * len(layout.of_columns)), *map(np.prod, shapes)])
+            ends = np.cumsum([n, 2 * (n + 3 * len(layout.of_columns)), *map(math.prod, shapes)])
             _, both, *frames, _ = np.split(packed, ends)
             frames = list(map(np.reshape, frames, shapes))
             self._A, self._B = (
