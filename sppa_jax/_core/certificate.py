@@ -26,6 +26,7 @@ _MARGIN = 100  # the inequality must hold by so many times its own uncertainty
 _BLOCK_NORM = 3  # about what a cone's violation is in units of its largest entry
 _SURVIVES = 0.1  # the backward error that d may have without its smallest entries
 _POLISHES = 2
+_BARE = 3e-3  # above the root of float32's rounding
 
 _Found = tuple[Array, Array, Vector]  # whether d needs a polish, whether it is a proof, and d
 
@@ -59,6 +60,11 @@ def certify(problem: ScaledProblem, rays: Rays) -> tuple[Bool[Array, ""], Vector
     def best() -> tuple[Array, Vector]:
         candidates = jnp.where(parts(problem)[:, None, :], rays.directions[None], 0)
         candidates = candidates.reshape(-1, len(problem.x))
+        if problem.geometry.groups:
+            # Where an entry of a proof vanishes, its neighbours in a cone fall like its root.
+            largest = jnp.max(jnp.abs(candidates), axis=1, keepdims=True)
+            bare = jnp.where(jnp.abs(candidates) < _BARE * largest, 0, candidates)
+            candidates = jnp.concatenate([candidates, bare])
 
         def search(carry: tuple[Array, _Found]) -> tuple[Array, _Found]:
             turn, (rough, _, d) = carry
@@ -106,7 +112,9 @@ def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Array, Array, 
         least = jnp.where(raw, remnant, jnp.where(geometry.curved, faint, 0))
         definite = jnp.sum(d * slope) > eps / 4 * jnp.sum(jnp.abs(d) * terms)
         found = _Measure(d, error, violation, margin, gross, definite)
-        return jnp.where(jnp.abs(d) < least, 0, d), found
+        d = jnp.where(jnp.abs(d) < least, 0, d)
+        # Without its smallest entries a point stays in a second-order cone, but in no other.
+        return geometry.recession(d) if geometry.groups else d, found
 
     d = geometry.recession(d)
     _, found = lax.scan(measure, d / jnp.max(jnp.abs(d)), np.arange(3) == 0)

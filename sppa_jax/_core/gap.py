@@ -53,7 +53,7 @@ def errors(problem: ScaledProblem) -> Errors:
 
     The gap counts each violation times its multiplier, which is what it can take off an objective.
     """
-    F, size = problem.F, problem.data.largest
+    F, size = problem.F, problem.data.size
     floor = FLOOR * size
     x, y = problem.x / floor, problem.y / floor
     of_x, of_y, gaps = problem.geometry.scaled(jnp.full_like(x, 1 / floor)).violations(x, y)

@@ -35,7 +35,7 @@ def right_hand_side(
 def own_error(n: int, problem: ScaledProblem, violation: PerBlock) -> tuple[Scalar, Scalar]:
     """A program's violations beside each row's own terms, and the size of b beside all the data."""
     offset = problem.offset
-    blocks, size, eps = problem.geometry.blocks, problem.data.largest, epsilon(offset)
+    blocks, size, eps = problem.geometry.blocks, problem.data.size, epsilon(offset)
     rows = np.arange(blocks.count) >= n
     violated, least = right_hand_side(
         problem.geometry, offset * problem.scale, problem.scaling.by_block, n

@@ -3,6 +3,7 @@
 import csv
 import functools
 
+import jax
 import numpy as np
 import programs
 import pytest
@@ -270,3 +271,12 @@ def test_files(data_dir, name):
     close(found.objective, float(rows[f"conic/{name}"]["objective"]), 1e-6)
     dual = sj.Cone(p.soc, free=p.zero, nonneg=p.nonneg)
     close(project(dual, p.A @ np.asarray(found.x) - p.b), np.zeros(dual.size), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_program_without_data_is_solved_by_zero():
+    """A projection layer meets it whenever its input is 0."""
+    eye, c = np.eye(3, dtype="f4"), np.float32([[0, 0, 0], [-1, 2, 0]])
+    found = jax.vmap(lambda c: sj.conic.solve(eye, c, -eye, 0 * c, nonneg=3))(c)
+    assert found.success.all() and found.degenerate[0]
+    close(found.x, [[0, 0, 0], [1, 0, 0]], 1e-6)

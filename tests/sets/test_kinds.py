@@ -125,6 +125,23 @@ def test_two_derivatives_on_curved_boundaries():
         close(own, right, 1e-6)
 
 
+def test_second_derivatives_across_the_ray_of_a_rotated_cone():
+    """With α = ½, p = (1 + t²/9, t²/9, t/3) + O(t³) is the projection of (1, −1, t)."""
+
+    def solution(t):
+        F = sj.Affine(jnp.eye(3), -jnp.array([1, -1, t]))
+        return attached(F, sj.Cone(power=[0.5]), np.array([1.0, 0, 0]))[:3]
+
+    close(jit(jax.jacfwd(jax.jacfwd(solution)))(0.0), [2 / 9, 2 / 9, 0], 1e-6)
+
+
+def test_kinks_at_the_apex_need_no_margin():
+    geometry = sj.Cone(exp=1)._geometry(np.float32)
+    y = np.float32([[0, 0, 0], [0, 1, 0], [0, 0, 1], [-1, 1, 1]])
+    near = jit(vmap(lambda y: geometry.near_kink(0 * y, y, jnp.zeros(1, y.dtype))))(y)
+    assert near.tolist() == [True, True, True, False]
+
+
 def test_the_program_does_not_grow_with_the_cones():
     def length(copies):
         parts = sj.Semidefinite(3), sj.Box(0, 1), sj.Cone(exp=2, power=[0.1, 0.2])

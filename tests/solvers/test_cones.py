@@ -144,6 +144,27 @@ def test_certificates_and_warm_starts_of_programs():
     assert again.success.all() and again.steps[0] <= 1 and again.steps.max() < found.steps[0]
 
 
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_a_large_solution_is_no_proof_of_infeasibility(dtype):
+    """Minimise t + u + w with eˣ ≤ t, x ≥ a, [[u, o], [o, e]] ⪰ 0, y³ ≤ w and y ≥ b."""
+    A = np.zeros((11, 5), dtype)
+    A[[0, 1, 2, 5, 7, 8, 10], [0, 3, 2, 0, 1, 4, 3]] = -1
+
+    def solve(a, e, b, o):
+        rhs = jnp.stack([-a, -b, 0, o * 2**0.5, e, 0, 1, 0, 0, 1, 0])
+        cones = {"nonneg": 2, "semidefinite": [2], "exp": 1, "power": [1 / 3]}
+        return sj.conic.solve(None, np.array([0, 1, 1, 0, 1], dtype), A, rhs, **cones)
+
+    a, e, b, o = data = np.ones((4, 11), dtype)
+    e[:6], a[6:9], b[9], o[10] = [-1, -0.01, 1, 3e-3, 1e-6, 1e-9], [11, 15, 30], 1e3, 1e3
+    found = jax.device_get(vmap(solve)(*data))
+    assert np.array_equal(found.status == sj.Status.INFEASIBLE, e < 0)
+    assert found.success[[2, 3, 6]].all()
+    close((found.objective / (np.exp(a) + o * o / e + b**3))[found.success], 1, 1e-4)
+    u, v, w = found.z[:2, 2:5].T
+    assert np.all((u >= 0) & (w > 0) & (v * v / 2 <= u * w + 1e-12))
+
+
 def test_a_wide_block_and_its_gradient():
     """The largest eigenvalue of C is the least t with tI − C ⪰ 0, and its multiplier is vvᵀ."""
     (i, j), C = np.triu_indices(20), benchmark.noisy_correlation(20)

@@ -1,5 +1,6 @@
 """Each kernel as a JAX function of one member, by the conventions of `_kernels.base`."""
 
+import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -28,8 +29,16 @@ class Found(NamedTuple):
     unique: Bool[Array, ""]
 
 
+class Code(enum.IntEnum):
+    """`Kind` in cones.h. The last two stand for the duals of those cones."""
+
+    SEMIDEFINITE = 1
+    EXPONENTIAL = 2
+    POWER = 3
+
+
 class Framed(NamedTuple):
-    """A block that is no second-order cone, as in cones.h."""
+    """A block that is no second-order cone, with its `Code` and its order or exponent."""
 
     block: int
     kind: int
@@ -86,7 +95,7 @@ def saddle(
     `parts` joins the packed A and B, the unit, and the frames of the `framed` blocks. The factors
     have `shift` on their diagonal, and the ratio is infinite if refinement did not remove it.
     """
-    kinds = [Framed(block, 1, 0) for block in framed]  # given its frame, any kind is like another
+    kinds = [Framed(block, Code.SEMIDEFINITE, 0) for block in framed]  # only the frames matter
     options = {"sizes": np.array(sizes, np.int32), "primal": np.int64(J.primal)}
     options |= {"regularisation": np.float64(shift), "transposed": transposed}
     options["kinds"] = np.array(kinds, float).ravel()

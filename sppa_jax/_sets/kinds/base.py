@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._kernels.cpu.calls import Code
 from ..._util.arrays import PerBlock, Scalar, Vector, ratio
 from ..frames import Frame, Framed, Part, Rows
 from .scaling import BlockScaling
@@ -60,9 +61,6 @@ class Kind(eqx.Module):
 
     @abc.abstractmethod
     def backward_error(self, x: Part, y: Part, sizes: Part, units: Part) -> Part: ...
-
-    def sizes(self, x: Part) -> Part:
-        return x
 
     def held(self, x: Part, y: Part) -> Bool[Array, "..."]:
         return jnp.array(False)
@@ -149,13 +147,21 @@ class ConeKind(Kind):
         """The reciprocal of the step length at which x or s meets its boundary, if above 0.99."""
 
     @abc.abstractmethod
-    def kernel_code(self) -> tuple[int, Any] | None:
-        """How the CPU's kernel for programs knows these cones, if it does: by cones.h's `Kind`,
-        and a parameter for each."""
+    def kernel_code(self) -> tuple[Code, Any] | None:
+        """How the CPU's kernel for programs knows these cones, if it does, and their parameters."""
 
     def depth(self, y: Part) -> PerMember:
         """A lower bound on how far y is inside the dual cone, if it is."""
         return jnp.zeros_like(y[:, :1])
+
+    def sizes(self, x: Part) -> Part:
+        return x
+
+    def joined(self, other: Kind) -> Self | None:
+        if type(other) is not type(self) or other.rows.size != self.rows.size:
+            return None
+        starts = np.append(self.rows.starts, other.rows.starts).tolist()
+        return dataclasses.replace(self, rows=Rows(tuple(starts), self.rows.size))
 
     def project(self, z: Part) -> Part:
         return self.split(z, None).p

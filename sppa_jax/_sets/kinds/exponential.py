@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 from ..._util.arrays import PerBlock, epsilon
 from ..frames import Part
 from ..kink import smoothly_positive
+from .base import Code
 from .nonsymmetric import Edge, Factor, Nonsymmetric, vector
 from .roots import root
 
@@ -24,8 +25,8 @@ _ROOM = 1e3  # where ‖v‖ and μ are at most 1, y, z and λ are within this f
 class Exponentials(Nonsymmetric):
     name: ClassVar[str] = "an exponential cone"
 
-    def kernel_code(self) -> tuple[int, Any] | None:
-        return (2, 0) if self.dual else None
+    def kernel_code(self) -> tuple[Code, Any] | None:
+        return (Code.EXPONENTIAL, 0) if self.dual else None
 
     def centre(self) -> np.ndarray:
         return np.array([_CENTRES[self.dual]])

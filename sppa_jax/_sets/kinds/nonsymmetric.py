@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._util.arrays import PerBlock, Scalar, epsilon
-from ..frames import Frame, Part, Rows, times
+from ..frames import Frame, Part, times
 from ..kink import kink
 from .base import KINK, ConeKind, Kind, Linear, Metric, Slopes, Split, change
 
@@ -77,10 +77,7 @@ class Nonsymmetric(ConeKind):
         """The p with −∇f(p) = d."""
 
     def joined(self, other: Kind) -> Self | None:
-        if not isinstance(other, type(self)) or other.dual != self.dual:
-            return None
-        starts = np.append(self.rows.starts, other.rows.starts).tolist()
-        return dataclasses.replace(self, rows=Rows(tuple(starts), 3))
+        return super().joined(other) if getattr(other, "dual", None) == self.dual else None
 
     def smoothed(self) -> Self:
         return dataclasses.replace(self, smooth=True)
@@ -111,6 +108,7 @@ class Nonsymmetric(ConeKind):
 
     def near_kink(self, z: Part, margin: Part) -> Bool[Array, "count 1"]:
         """A move along the centre crosses every kink, and D loses or gains an eigenvalue there."""
+        margin = jnp.maximum(margin, epsilon(z) * _size(z) + jnp.finfo(z.dtype).tiny ** 0.5)
         move = margin * self.centre().astype(z.dtype)
         traces = jax.vmap(lambda z: self.slopes(z, None).slope)(jnp.stack([z + move, z - move]))
         return jnp.abs(jnp.sum(traces[0] - traces[1], -1, keepdims=True)) > KINK
@@ -164,6 +162,8 @@ class Nonsymmetric(ConeKind):
         size = _size(v)
         unit = v / size
         inside, polar = self.contains(unit), self.contains(self._onto(-unit))
+        apex = jnp.all(v == 0, -1)  # where the blocks' own projection has the slope 0
+        inside, polar = inside | (apex & self.dual), polar | apex
         on_face, diagonal = self.face(lax.stop_gradient(unit))
         flat = (inside | polar | on_face)[:, None]
         diagonal = jnp.where(inside[:, None], 1, jnp.where(polar[:, None], 0, diagonal))

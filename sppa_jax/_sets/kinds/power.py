@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._util.arrays import PerBlock
+from ..._util.arrays import PerBlock, Scalar, epsilon
 from ..frames import Part
 from ..kink import smoothly_positive
-from .base import Kind
+from .base import Code, Kind, Linear
 from .nonsymmetric import Edge, Factor, Nonsymmetric, vector
 from .roots import root
 
@@ -46,14 +46,20 @@ class Powers(Nonsymmetric):
             return None
         return dataclasses.replace(both, exponents=self.exponents + other.exponents)
 
-    def kernel_code(self) -> tuple[int, Any] | None:
-        return (3, self.exponents) if self.dual else None
+    def kernel_code(self) -> tuple[Code, Any] | None:
+        return (Code.POWER, self.exponents) if self.dual else None
 
     def centre(self) -> np.ndarray:
         return np.pad(np.sqrt(1 + self._weights()), [(0, 0), (0, 1)])
 
     def onto_cone(self) -> np.ndarray:
         return np.eye(3) / np.pad(self._weights(), [(0, 0), (0, 1)], constant_values=1)[:, None]
+
+    def drift(self, z: Part, mu: Scalar | None) -> Linear:
+        """For α = ½, D is smooth across z₃ = 0. Its formula is not, so z moves off it."""
+        gap = epsilon(z) ** 0.5 * jnp.max(jnp.abs(jax.lax.stop_gradient(z)), -1)
+        near = (np.array(self.exponents) == 0.5) & (jnp.abs(z[:, 2]) < gap / 2)
+        return super().drift(z + vector(0, 0, jnp.where(near, gap, 0)), mu)
 
     def contains(self, p: Part) -> Bool[Array, " count"]:
         return jnp.all(p[:, :2] > 0, -1) & (self._mean(p[:, :2]) > jnp.abs(p[:, 2]))

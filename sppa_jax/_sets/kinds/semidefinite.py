@@ -4,10 +4,9 @@ With Z = Q·diag(λ)·Qᵀ, every operator is diagonal in the frame V ↦ QᵀVQ
 differentiated, so repeated eigenvalues need no care.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,10 +17,10 @@ from jaxtyping import Array, Bool, Float
 
 from ..._lanes import Limit, lapack_lanes, per_platform
 from ..._util.arrays import PerBlock, Scalar, all_finite, dot, root_of_squares
-from ..frames import Frame, Part, Rows
+from ..frames import Frame, Part
 from ..kink import kink, positive
 from ..packing import pack, triangle, unpack
-from .base import ConeKind, Kind, Linear, Metric, PerMember, Slopes, Split
+from .base import Code, ConeKind, Linear, Metric, PerMember, Slopes, Split
 
 T = TypeVar("T")
 Matrices = Float[Array, "count k k"]
@@ -56,17 +55,11 @@ class Semidefinites(ConeKind):
 
     name: ClassVar[str] = "a semidefinite cone"
 
-    def joined(self, other: Kind) -> Self | None:
-        if type(other) is not type(self) or other.rows.size != self.rows.size:
-            return None
-        starts = np.append(self.rows.starts, other.rows.starts).tolist()
-        return dataclasses.replace(self, rows=Rows(tuple(starts), self.rows.size))
-
-    def kernel_code(self) -> tuple[int, Any] | None:
-        return 1, self.degree
+    def kernel_code(self) -> tuple[Code, Any] | None:
+        return Code.SEMIDEFINITE, self.degree
 
     def centre(self) -> np.ndarray:
-        return np.equal(*triangle(self.degree)[:2])[None] * 1.0
+        return _identity(self.degree)
 
     def split(self, v: Part, mu: Scalar | None) -> Split:
         return self._split(v, mu)
@@ -135,9 +128,9 @@ def _parts(
     v: Part, mu: Scalar | None, Q: Matrices, plus: Eigenvalues, minus: Eigenvalues
 ) -> tuple[Part, Part]:
     """p and d from their eigenvalues. The larger follows from the smaller, with less rounding."""
-    positive = jnp.sum(plus - minus, -1, keepdims=True) > 0
-    smaller = _composed(Q, jnp.where(positive, minus, plus))
-    return jnp.where(positive, v + smaller, smaller), jnp.where(positive, smaller, smaller - v)
+    above = jnp.sum(plus - minus, -1, keepdims=True) > 0
+    smaller = _composed(Q, jnp.where(above, minus, plus))
+    return jnp.where(above, v + smaller, smaller), jnp.where(above, smaller, smaller - v)
 
 
 @_parts.defjvp
@@ -146,7 +139,7 @@ def _parts_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (p, d), (_, mu, Q, *_), (v_dot, mu_dot, *_) = _parts(*primals), primals, tangents
     rhs = _jordan(p, v_dot)
     if mu is not None:
-        rhs += 2 * mu * mu_dot * np.equal(*triangle(Q.shape[-1])[:2]).astype(p.dtype)[None]
+        rhs += 2 * mu * mu_dot * _identity(Q.shape[-1]).astype(p.dtype)
     p_dot = _divide(rhs, p + d, Congruence(Q))
     return (p, d), (p_dot, p_dot - v_dot)
 
@@ -168,6 +161,10 @@ def _shared(v: Part, order: int) -> PerMember:
     """The root mean square of the eigenvalues. Eigenvectors are accurate only in norm, so this
     is the size of any entry that has been through them."""
     return root_of_squares(v, lambda squares: jnp.sum(squares, -1) / order)[:, None]
+
+
+def _identity(order: int) -> np.ndarray:
+    return np.equal(*triangle(order)[:2])[None].astype(float)
 
 
 def _jordan(u: Part, v: Part) -> Part:

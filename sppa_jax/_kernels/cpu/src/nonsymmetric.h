@@ -189,8 +189,8 @@ class Dual {
     const T3 v = T3::of(z) * -reciprocal(T3::of(z).largest()), ones{one, one, one};
     const Mask<V> inside = cone_.contains(v), polar = cone_.contains(cone_.onto_cone(T3{} - v));
     T3 diagonal;
-    const Mask<V> apex = v.largest() == 0, flat = inside | polar | cone_.face(v, diagonal);
-    diagonal = ones.where(inside, T3{}.where(polar | apex, diagonal));
+    const Mask<V> flat = inside | polar | cone_.face(v, diagonal);
+    diagonal = ones.where(inside | (v.largest() == 0), T3{}.where(polar, diagonal));
     const Edge<V> edge = cone_.edge(v, !flat);
     const T3 along = edge.along.unit(), normal = edge.normal.unit();
     T3{one, V{}, V{}}.where(flat, along).put(to.U, 3);
@@ -203,6 +203,7 @@ class Dual {
 
   Mask<V> near_kink(const V* z, V margin) const {
     V change{}, U[9], slope[3], coslope[3];
+    margin = max(margin, kEps<V> * T3::of(z).largest() + 1e-154);
     for (double side : {1, -1}) {
       V beside[3] = {z[0], z[1], z[2]};
       add_centre(beside, side * margin), slopes(beside, {U, slope, coslope});

@@ -43,24 +43,24 @@ class Semidefinite {
     std::fill_n(to, size, sqrt(inner(sizes, sizes, size) / k_));
   }
 
-  // It keeps R, R⁻ᵀ and λ, for RᵀXR = R⁻¹SR⁻ᵀ = diag(λ).
+  // It keeps R, Z = R⁻ᵀ and λ, for RᵀXR = ZᵀSZ = diag(λ).
   void metric(const V* x, const V* s, V* U, V* h, V* kept) {
-    V *R = kept, *inverse = R + k_ * k_, *lambda = inverse + k_ * k_;
+    V *R = kept, *Z = R + k_ * k_, *lambda = Z + k_ * k_;
     unpack(A_, x), cholesky(A_), unpack(B_, s), cholesky(B_);
     multiply(C_, A_, true, B_, false), principal_axes(C_, k_, k_, Q_, lambda);
-    multiply(inverse, A_, false, Q_, false);
+    multiply(Z, A_, false, Q_, false);
     for (int j = 0; j < k_; j++) lambda[j] = sqrt(lambda[j]), values_[j] = 1 / sqrt(lambda[j]);
-    for (int i = 0; i < k_ * k_; i++) inverse[i] *= values_[i % k_];
-    multiply(C_, B_, true, inverse, false), multiply(R, B_, false, C_, false);
+    for (int i = 0; i < k_ * k_; i++) Z[i] *= values_[i % k_];
+    multiply(C_, B_, true, Z, false), multiply(R, B_, false, C_, false);
     for (int i = 0; i < k_ * k_; i++) C_[i] = R[i] *= values_[i % k_] * values_[i % k_];
     principal_axes(C_, k_, k_, Q_, values_), write_frame(U);
     each([&](int at, int i, int j) { h[at] = values_[i] * values_[j]; });
   }
 
   void correction(V* to, const V* /*x*/, const V* dx, const V* ds, V target, const V* kept) {
-    const V *R = kept, *inverse = R + k_ * k_, *lambda = inverse + k_ * k_;
+    const V *R = kept, *Z = R + k_ * k_, *lambda = Z + k_ * k_;
     unpack(A_, dx), multiply(C_, R, true, A_, false), multiply(A_, C_, false, R, false);
-    unpack(B_, ds), multiply(C_, inverse, true, B_, false), multiply(B_, C_, false, inverse, false);
+    unpack(B_, ds), multiply(C_, Z, true, B_, false), multiply(B_, C_, false, Z, false);
     multiply(C_, A_, false, B_, false);
     each([&](int, int i, int j) {
       const V sum = C_[i * k_ + j] + C_[j * k_ + i] - (i == j ? 2 * target : V{});
