@@ -77,7 +77,7 @@ def files(names):
     heading("file", "n, rows", "steps: ours, Clarabel's", "ms: ours, Clarabel's")
     for name in names or known:
         p = sj.io.load(known[name][0])
-        timings = [measure(solve, p, budget=0, least=2) for solve in (ours, by_clarabel)]
+        timings = [measure(solve, p, budget=0) for solve in (ours, by_clarabel)]
         results, steps = zip(*(own.result for own in timings), strict=True)
         right = [is_right(own, known[name][1]) for own in results]
         marked = (
@@ -116,9 +116,11 @@ def nearest_correlation(G, **options):
 
 def correlation_by_us(k):
     jax.config.update("jax_enable_x64", True)
-    found, seconds, _ = measure(jax.jit(nearest_correlation), G := noisy_correlation(k))
+    program = jax.jit(nearest_correlation).lower(G := noisy_correlation(k)).compile()
+    (found, seconds, _), held = measure(program, G), program.memory_analysis()
     assert found.success
-    return np.sum((found.x["X"] - G) ** 2) / 2, int(found.steps), seconds, peak_bytes()
+    memory = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
+    return np.sum((found.x["X"] - G) ** 2) / 2, int(found.steps), seconds, memory
 
 
 def correlation_by_clarabel(k):
@@ -126,15 +128,15 @@ def correlation_by_clarabel(k):
     g, eye = G[i, j] * np.where(i == j, 1, 2**0.5), sp.eye_array(len(i), format="csr")
     A, b = sp.vstack([eye[i == j], -eye], "csr"), np.r_[np.ones(k), 0 * g]
     p = sj.io.ConeProgram(eye, -g, A, b, k, 0, (), g @ g / 2, semidefinite=(k,))
-    result, _, seconds = measure(by_clarabel, p, budget=0, least=2)
-    return *result, seconds, peak_bytes()
+    before, (result, _, seconds) = peak_bytes(), measure(by_clarabel, p, budget=0, least=2)
+    return *result, seconds, peak_bytes() - before
 
 
 def correlation(k):
-    heading("solver", "½‖X − G‖²", "steps", "seconds", "GB, with any compilation")
+    heading("solver", "½‖X − G‖²", "steps", "seconds", "MB of working memory")
     for name, solve in {"sppa_jax": correlation_by_us, "Clarabel": correlation_by_clarabel}.items():
         value, steps, seconds, memory = in_fresh_process(solve, k)
-        row(name, f"{value:.9g}", steps, f"{seconds:.2f}", f"{memory / 1e9:.2f}")
+        row(name, f"{value:.9g}", steps, f"{seconds:.2f}", f"{memory / 1e6:.0f}")
 
 
 def main():

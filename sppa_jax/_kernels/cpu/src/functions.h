@@ -33,9 +33,12 @@ V log(V x) {
     const Mask<V> bits = Mask<V>(abs(x)), k = (bits - Mask<V>(splat<V>(M_SQRT1_2))) >> 52;
     const V m = V(bits - k * (int64_t(1) << 52)), s = (m - 1) / (m + 1);
     const V power = V(k + Mask<V>(splat<V>(kRounder))) - kRounder;
-    V sum{};
-    UNROLLED for (int i = 21; i > 1; i -= 2) sum = (sum + 2.0 / i) * (s * s);
-    const V value = power * kLog2High + (2 * s + (s * sum + power * kLog2Low));
+    const V square = s * s, fourth = square * square;
+    V odd{}, even{};  // two short sums overlap in time
+    UNROLLED for (int i = 19; i > 1; i -= 4)
+      odd = odd * fourth + 2.0 / i, even = even * fourth + 2.0 / (i + 2);
+    const V rest = s * square * (odd + square * even);
+    const V value = power * kLog2High + (2 * s + (rest + power * kLog2Low));
     const V otherwise = x == 0 ? splat<V>(-kInf<V>) : x > 0 ? x : splat<V>(NAN);
     return (x > 0) & (x < kInf<V>) ? value : otherwise;
   }

@@ -56,7 +56,7 @@ class Kinds {
 
   // The larger of `rate` and that of this block, by bisection. Most blocks need just one test.
   V rate(Block b, const V* x, const V* s, const V* dx, const V* ds, V rate) {
-    constexpr int kHalvings = 10;
+    constexpr int kHalvings = 8;
     return visit(b, [&](auto kind) {
       V length = 1 / rate;
       for (bool dual : {false, true}) {

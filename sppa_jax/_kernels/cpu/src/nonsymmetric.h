@@ -217,15 +217,15 @@ class Dual {
       to[j] = abs(U[j]) * sizes[0] + abs(U[3 + j]) * sizes[1] + abs(U[6 + j]) * sizes[2];
   }
 
-  // It keeps the frame and the eigenvalues of ∇²f.
+  // It keeps Cholesky's factor of ∇²f, and the reciprocals of its diagonal.
   void metric(const V* x, const V* s, V* U, V* h, V* kept) const {
     const T3 p = cone_.onto_cone(T3::of(x)), d = cone_.onto_dual(T3::of(s));
     const auto barrier = cone_.barrier(p);
     V G[3 * Cone::kColumns];
     for (int j = 0; j < Cone::kColumns; j++) barrier.G[j].put(G + j, Cone::kColumns);
-    principal_axes(G, 3, Cone::kColumns, kept, kept + 9);
+    factorise(G, kept);
 
-    const V mu = p.dot(d) / 3;
+    const V mu = p.dot(d) / 3, root_of_mu = sqrt(mu);
     const T3 p_off = p - cone_.shadow(d) * mu, d_off = d - barrier.gradient * mu;
     const T3 across = p.cross(p_off);
     const V off = p_off.dot(d_off), length = across.dot(inverse_hessian(kept, across));
@@ -233,7 +233,7 @@ class Dual {
     const Mask<V> usable = (off > std::sqrt(kEps<V>) * mu) & (off < kInf<V>) & (length > 0);
     cone_.onto_cone(d * (1 / sqrt(3 * mu))).put(G, 4);
     for (int j = 0; j < 3; j++) {
-      T3 column = axis(kept, j) * sqrt(mu * kept[9 + j]);
+      T3 column = T3{kept[j], kept[3 + j], kept[6 + j]} * root_of_mu;
       column = column - barrier.gradient * (column.dot(p) / 3);
       cone_.onto_cone(secant[j].where(usable, column)).put(G + 1 + j, 4);
     }
@@ -257,12 +257,24 @@ class Dual {
   using T3 = Triple<V>;
   const Cone cone_;
 
-  static T3 axis(const V* U, int j) { return {U[j], U[3 + j], U[6 + j]}; }
+  // The L with LLᵀ = GGᵀ, by the modified Gram-Schmidt method on the rows of G.
+  static void factorise(V* G, V* L) {
+    constexpr int m = Cone::kColumns;
+    for (int j = 0; j < 3; j++) {
+      const V* row = G + j * m;
+      const V inverse = L[9 + j] = 1 / (L[4 * j] = sqrt(inner(row, row, m)));
+      for (int i = j + 1; i < 3; i++) {
+        const V along = (L[3 * i + j] = inner(G + i * m, row, m) * inverse) * inverse;
+        for (int k = 0; k < m; k++) G[i * m + k] -= along * row[k];
+        L[3 * j + i] = V{};
+      }
+    }
+  }
 
-  static T3 inverse_hessian(const V* kept, T3 v) {
-    T3 sum{};
-    for (int j = 0; j < 3; j++) sum = sum + axis(kept, j) * (axis(kept, j).dot(v) / kept[9 + j]);
-    return sum;
+  static T3 inverse_hessian(const V* L, T3 v) {
+    const V a = v.x * L[9], b = (v.y - L[3] * a) * L[10], c = (v.z - L[6] * a - L[7] * b) * L[11];
+    const V z = c * L[11], y = (b - L[7] * z) * L[10];
+    return {(a - L[3] * y - L[6] * z) * L[9], y, z};
   }
 };
 
