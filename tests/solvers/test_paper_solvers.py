@@ -211,7 +211,7 @@ def test_sppa_solves_the_penalty_equation(sigma):
 
 @each_method
 def test_a_box_is_refused(method):
-    with pytest.raises(TypeError, match=f"{method.__name__} handles cones only"):
+    with pytest.raises(TypeError, match=f"{method.__name__} handles second-order cones only"):
         sj.solve(sj.Affine(M, Q), sj.Box(np.zeros(5), 1), solver=method())
 
 
