@@ -40,10 +40,9 @@ class Cone(Set):
     soc: tuple[int, ...] = eqx.field(static=True)
     free: int = eqx.field(static=True)
     nonneg: int = eqx.field(static=True)
-    # A pickled layer of version 1 has a cone without these.
-    semidefinite: tuple[int, ...] = eqx.field(static=True, default=())
-    exp: int = eqx.field(static=True, default=0)
-    power: tuple[float, ...] = eqx.field(static=True, default=())
+    semidefinite: tuple[int, ...] = eqx.field(static=True)
+    exp: int = eqx.field(static=True)
+    power: tuple[float, ...] = eqx.field(static=True)
 
     _is_dual: ClassVar[bool] = False
 
@@ -65,6 +64,10 @@ class Cone(Set):
         self.semidefinite = tuple(_count("Each order in `semidefinite`", k, 1) for k in orders)
         self.exp = _count("`exp`", exp, least=0)
         self.power = tuple(map(_exponent, _listed("power", power, "exponents", "[0.5] for one")))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The migration of version 1 of pickled layers, whose cones lack these fields."""
+        vars(self).update({"semidefinite": (), "exp": 0, "power": ()} | state)
 
     def __repr__(self) -> str:
         names = "free", "nonneg", "semidefinite", "exp", "power"
