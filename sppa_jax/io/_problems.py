@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import Affine, Box, Cone, Homotopy, Solution, conic, contact, solve, solve_batch
+from .._sets.packing import packed_size
 from ._errors import FileError
 from ._matrices import Dense, Matrix, check_finite, check_shape, shape_of, square_size
 
@@ -190,7 +191,7 @@ class ConeProgram:
 
     def __post_init__(self) -> None:
         rows = self.zero + self.nonneg + sum(self.soc) + 3 * (self.exp + len(self.power))
-        rows += sum(k * (k + 1) // 2 for k in self.semidefinite)
+        rows += sum(map(packed_size, self.semidefinite))
         _check_data(c=(self.c, (self.size,)), A=(self.A, (rows, self.size)), b=(self.b, (rows,)))
         if self.P is not None:
             _check_data(P=(self.P, (self.size, self.size)))
