@@ -42,7 +42,7 @@ __all__ = [
     "solve_batch",
 ]
 
-_ON_DEMAND = ("conic", "contact", "cvxpy", "io", "nn", "problems")
+_ON_DEMAND = ("conic", "contact", "cvxpy", "io", "nn", "problems", "torch")
 
 
 def __getattr__(name: str) -> ModuleType:

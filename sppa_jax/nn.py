@@ -14,7 +14,7 @@ from ._compat import warn_if_nnx_skips
 from ._front.inputs import check_problem
 from ._front.solve import OPTIONS, solve
 from ._maps import Affine, Map
-from ._results.solution import Solution
+from ._results.solution import Solution, or_nan
 from ._sets import Set
 from ._util.arrays import all_finite, dot
 from ._util.checks import as_data, check_count, check_options
@@ -75,7 +75,7 @@ class _Layer(eqx.Module):
         `key` is ignored: `equinox.nn.Sequential` passes one to every layer.
         """
         solution = self.solve(u, x0, grad_smoothing=grad_smoothing)
-        return jnp.where(solution.success, solution.x, jnp.nan)
+        return or_nan(solution.x, solution.success)
 
     @abc.abstractmethod
     def _problem(self, u: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]:

@@ -21,6 +21,7 @@ LAYERS = [
     "__init__",
     "nn contact conic problems",
     "io cvxpy",
+    "torch",
     "_cli __main__",
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}

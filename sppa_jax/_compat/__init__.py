@@ -8,6 +8,7 @@ from .flax import refusing_linen_init, warn_if_nnx_skips
 from .jaxprs import Traced
 from .manual import isolated, unchecked
 from .primitives import Levels, Site, deferred
+from .replay import Replay, saved
 from .segments import Segments
 from .various import (
     bcoo_of_any_arrays,
@@ -26,6 +27,7 @@ from .widening import coarsest_rounding, widened
 
 __all__ = [
     "Levels",
+    "Replay",
     "Segments",
     "Site",
     "Traced",
@@ -42,6 +44,7 @@ __all__ = [
     "ptx_call",
     "quick_compilation",
     "refusing_linen_init",
+    "saved",
     "smaller",
     "unchecked",
     "vmap_rule",

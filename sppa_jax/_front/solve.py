@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._compat import Traced, is_traced
+from .._compat import Traced, is_traced, saved
 from .._core.coarse import Coarse, as_written
 from .._core.driver import drive
 from .._core.inspection import advice, inspect
@@ -186,10 +186,11 @@ def answer(request: Request, found: Solution | None = None) -> Solution:
 @front_jit
 def _solve(request: Request, found: Solution | None) -> Solution:
     solution = search(request) if found is None else found
-    x, y = solution.x, solution.y
+    x, y = saved((solution.x, solution.y))
+    if request.x0.size and request.coarse is not None:
+        solution = as_written(request.coarse, request.problem, solution)
+    solution = saved(solution)
     if request.x0.size:
-        if request.coarse is not None:
-            solution = as_written(request.coarse, request.problem, solution)
         x, y = _differentiable(request, dataclasses.replace(solution, y=y))
         y = y if request.coarse is None else graft(solution.y, y)
     aux = None if request.aux is None else evaluate_at(request.aux, x, solution.success)
@@ -231,5 +232,5 @@ def _differentiable(request: Request, solution: Solution) -> tuple[Vector, Vecto
     central = dataclasses.replace(problem, tol=None, verbose=None, target_mu=smoothing)
     near = drive(ShiftedSPPA(), central, solution.x, ShiftedSPPA.default_steps, False, False)
     # Where the central path has no point, the smoothed rule is applied at the solution itself.
-    x, y = select(near.success, (near.x, near.y), exact)
+    x, y = saved(select(near.success, (near.x, near.y), exact))
     return graft(exact, derive(BasePoint(x, y, solution.success, smoothing)))

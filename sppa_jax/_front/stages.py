@@ -8,7 +8,7 @@ missing kernel.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -29,6 +29,8 @@ from .._linear import batch_limit
 from .._results.solution import Solution, Status
 from .._solvers import ShiftedSPPA, compiled
 from .._util.arrays import Vector, frozen
+
+T = TypeVar("T")
 
 
 class Task(eqx.Module):
@@ -84,7 +86,30 @@ def reading(read: Solution) -> tuple[bool, Callable[[Solution], Solution]]:
         kept = jax.tree.map(lambda read, part: part if read else jnp.zeros_like(part), read, found)
         return dataclasses.replace(kept, success=found.success)
 
-    return bool(read.degenerate or read.x_error or read.unique), only_read
+    return any(_sensitivity(read)), only_read
+
+
+def sparing(run: Callable[[Any], T], read: Solution) -> Callable[[Any], T]:
+    """`run`, which leaves out the sensitivity of its solution unless that is `read`."""
+    return run if reading(read)[0] else _without_sensitivity(run)
+
+
+@functools.cache
+def _without_sensitivity(run: Callable[[Any], T]) -> Callable[[Any], T]:
+    def blank(part: Any) -> Any:
+        if not isinstance(part, Solution):
+            return part
+        return eqx.tree_at(_sensitivity, part, replace_fn=jnp.zeros_like)
+
+    @functools.wraps(run)
+    def spared(member: Any) -> T:
+        return jax.tree.map(blank, run(member), is_leaf=lambda part: isinstance(part, Solution))
+
+    return spared
+
+
+def _sensitivity(solution: Solution) -> tuple[Array, ...]:
+    return solution.degenerate, solution.x_error, solution.unique
 
 
 def _under_jit(task: Task, limit: Limit, lanes: Lanes) -> Solution:
@@ -124,9 +149,10 @@ def _outside_jit(task: Task, limit: Limit, pieces: Pieces) -> Solution:
             return found
     if task.kernel(pieces) is not None:
         whole = pieces.cpu and problem.F.affine and wanted is None  # that program is a single call
-        found = pieces.run(_by_kernel, wanted, found, None if whole else most, threads, work)
+        first = sparing(_by_kernel, pieces.read)
+        found = pieces.run(first, wanted, found, None if whole else most, threads, work)
     elif type(task.solver) is ShiftedSPPA and problem.verbose is None:
-        found = pieces.run(_first_attempt, wanted, found, most, threads, work)
+        found = pieces.run(sparing(_first_attempt, pieces.read), wanted, found, most, threads, work)
     else:
         return pieces.run(_by_driver, wanted, found, most, threads, work)
     needed = ~np.asarray(found.success) & problem.recover

@@ -39,17 +39,19 @@ def quick_jit(fn: Callable[..., Any]) -> jax.stages.Wrapped:
     return jax.jit(fn, compiler_options=options)
 
 
-class _Static(eqx.Module):
+class Static(eqx.Module):
     """What is no array in a pytree."""
 
     tree: Any = eqx.field(static=True)
     leaves: tuple[Any, ...] = eqx.field(static=True)
 
     @staticmethod
-    def split(value: Any) -> tuple[list[Any], "_Static"]:
+    def split(
+        value: Any, is_array: Callable[[Any], bool] = eqx.is_array
+    ) -> tuple[list[Any], "Static"]:
         leaves, tree = jax.tree.flatten(value)
-        rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return list(filter(eqx.is_array, leaves)), _Static(tree, rest)
+        rest = tuple(None if is_array(leaf) else leaf for leaf in leaves)
+        return list(filter(is_array, leaves)), Static(tree, rest)
 
     def join(self, arrays: Any) -> Any:
         arrays = iter(arrays)
@@ -59,18 +61,18 @@ class _Static(eqx.Module):
 def front_jit(fn: Callable[P, T]) -> Callable[P, T]:
     """`equinox.filter_jit`. Outside `jit` the program is cut at each solve, whose stages can then
     be compiled as they are needed, and a tiny call is not optimised."""
-    programs: weakref.WeakKeyDictionary[Any, tuple[Segments, _Static]] = weakref.WeakKeyDictionary()
+    programs: weakref.WeakKeyDictionary[Any, tuple[Segments, Static]] = weakref.WeakKeyDictionary()
 
-    def flat(arrays: list[Any], static: _Static) -> tuple[list[Any], _Static]:
+    def flat(arrays: list[Any], static: Static) -> tuple[list[Any], Static]:
         args, kwargs = static.join(arrays)
-        return _Static.split(cast(Callable[..., T], fn)(*args, **kwargs))
+        return Static.split(cast(Callable[..., T], fn)(*args, **kwargs))
 
     flat.__name__ = getattr(fn, "__name__", "model")
     whole = jax.jit(flat, inline=True)  # a cut must not be hidden in a call
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        arrays, static = _Static.split((args, kwargs))
+        arrays, static = Static.split((args, kwargs))
         if not runs_now(arrays):
             results, rest = whole(arrays, static)
             return rest.join(results)

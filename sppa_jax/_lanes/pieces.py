@@ -23,9 +23,13 @@ T = TypeVar("T")
 
 
 class Pieces:
-    """The `member` under enclosing `vmap`s, whose `levels` say which of its arrays they map."""
+    """The `member` under enclosing `vmap`s, whose `levels` say which of its arrays they map.
 
-    def __init__(self, site: Site, levels: Levels, member: PyTree) -> None:
+    `read` has the structure of the result, which is `like` this, and tells which parts are used.
+    """
+
+    def __init__(self, site: Site, levels: Levels, member: PyTree, like: PyTree) -> None:
+        self.read = jax.tree.structure(like).unflatten(site.read)
         self.cpu, self.kernels = capacity.is_cpu(site), capacity.kernels_at(site)
         arrays, self._rest = eqx.partition(member, eqx.is_array)
         self._arrays, self._tree = jax.tree.flatten(arrays)

@@ -191,7 +191,7 @@ def stage(
 
     def build(site: Site, levels: Levels, operands: list[Array]) -> list[Array]:
         if now is not None and not any(map(is_traced, operands)):
-            pieces = Pieces(site, levels, unflatten(operands)[0])
+            pieces = Pieces(site, levels, unflatten(operands)[0], like)
             if pieces.size:
                 with jax.disable_jit(False):  # a stage within must get tracers, not values again
                     return jax.tree.leaves(now(pieces))

@@ -105,7 +105,7 @@ class Result(eqx.Module):
 
         For a batch, which members failed, and that text for the first of them. Not under `jit`.
         """
-        result: Any = self
+        result: Any = _readable(self)
         if not is_concrete(result.status):
             raise TypeError(
                 "`explain` needs the values of a result, but this one is traced. Return it from "
@@ -115,19 +115,26 @@ class Result(eqx.Module):
         if status.ndim == 0:
             code, steps, residual = Status(int(status)), result.steps, float(result.residual)
             head = f"{code.name} after {steps} steps, with residual {residual:.2g}. {code.message}"
-            return "\n\n".join([head, *self._findings()])
+            return "\n\n".join([head, *result._findings()])
         lines = [f"A batch of shape {status.shape}: {tally(status)}."]
         for code in map(Status, np.unique(status[status != 0])):
             members = np.argwhere(status == code)
             lines.append(f"{code.name}: members {listing(map(_place, members), len(members), 20)}")
         if len(failed := np.argwhere(status)):
             lines.append(
-                f"\nMember {_place(failed[0])}: {self[tuple(failed[0].tolist())].explain()}"
+                f"\nMember {_place(failed[0])}: {result[tuple(failed[0].tolist())].explain()}"
             )
         return "\n".join(lines)
 
     def _findings(self) -> Iterator[str]:
         return iter(())
+
+
+def _readable(result: T) -> T:
+    """The result itself, or in NumPy arrays if its fields are PyTorch's."""
+    if not any(hasattr(field, "requires_grad") for field in jax.tree.leaves(result)):
+        return result
+    return jax.tree.map(lambda field: field.numpy(force=True), result)
 
 
 def _place(index: np.ndarray) -> str:
@@ -204,6 +211,7 @@ class Solution(Result):
 
 def describe(result: Any, figure: str, style: str) -> str | None:
     """One line on a result or a batch of them, with the field `figure`. None if it is traced."""
+    result = _readable(result)
     parts = result.x, result.status, result.steps, getattr(result, figure)
     if not all(map(is_concrete, jax.tree.leaves(parts))):
         return None
@@ -237,6 +245,16 @@ def tally(status: np.ndarray) -> str:
     codes, counts = np.unique(status, return_counts=True)
     parts = [f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)]
     return ", ".join(parts) or "empty"
+
+
+@jax.jit
+def or_nan(x: T, success: Bool[Array, "*batch"]) -> T:
+    """NaN for a failed member. In reverse mode this drops the NaN that its loss sends back."""
+
+    def leaf(own: Array) -> Array:
+        return jnp.where(jnp.expand_dims(success, range(success.ndim, own.ndim)), own, jnp.nan)
+
+    return jax.tree.map(leaf, x)
 
 
 @jax.jit

@@ -32,7 +32,7 @@ class Box(Set):
     upper: Array
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        self.lower, self.upper = as_data("lower", lower), as_data("upper", upper)
+        self.lower, self.upper = _bound("lower", lower), _bound("upper", upper)
 
     @property
     def size(self) -> int:
@@ -77,6 +77,17 @@ class Box(Set):
         # Traced bounds cannot raise. NaN keeps an empty box from ever passing as solved.
         lower = jnp.where(valid, lower, jnp.nan)
         return Geometry(Blocks((1,) * size), (True,) * size, lower, upper, bounded=True)
+
+
+def _bound(name: str, value: Any) -> Any:
+    """It keeps what JAX would lose, and `sppa_jax.torch` needs: float64, or a tensor's gradient."""
+    if getattr(value, "requires_grad", False):
+        return value
+    array = as_data(name, value)
+    if jax.enable_x64.value or any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+        return array
+    exact = np.asarray(value)
+    return exact if exact.dtype == np.float64 and np.any(exact != np.asarray(array)) else array
 
 
 def _is_valid(lower: Any, upper: Any) -> Any:

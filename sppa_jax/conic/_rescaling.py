@@ -16,11 +16,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._compat import Traced, isolated
+from .._compat import Traced, isolated, saved
 from .._core.judge.evidence import units
 from .._core.tolerances import tolerances
 from .._front.solve import Request, search
-from .._front.stages import Task, reading
+from .._front.stages import Task, reading, sparing
 from .._lanes import Limit, capacity
 from .._lanes.chunks import in_chunks, redo
 from .._lanes.pieces import Pieces
@@ -106,9 +106,8 @@ def solve_rescaled(
     request = dataclasses.replace(request, problem=bare)
     job = frozen(_Job(program, pairs, position, request, cone))
     now = functools.partial(_outside_jit, types, limit)
-    return stage(
-        functools.partial(_under_jit, types, limit), jax.eval_shape(job.blank), job, now=now
-    )
+    later = functools.partial(_under_jit, types, limit)
+    return saved(stage(later, jax.eval_shape(job.blank), job, now=now))
 
 
 def _under_jit(task: Task, limit: Limit, lanes: Lanes) -> Rescaled:
@@ -135,7 +134,7 @@ def _outside_jit(task: Task, limit: Limit, pieces: Pieces) -> Rescaled:
     most = capacity.piece_lanes(limit) if pieces.cpu else pieces.size
     if task.kernel(pieces) is None:
         return pieces.run(_in_attempts, None, None, most, threads, work)
-    found = pieces.run(_by_kernel, None, None, None, threads, work)
+    found = pieces.run(sparing(_by_kernel, pieces.read.solution), None, None, None, threads, work)
     needed = ~np.asarray(found.solution.success)
     if not needed.any():
         return found

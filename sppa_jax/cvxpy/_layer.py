@@ -15,7 +15,7 @@ from .._compat import bcoo_of_any_arrays
 from .._front.solve import OPTIONS
 from .._lanes.eager import front_jit
 from .._maps import matvec
-from .._results.solution import Result, describe, exportable, report
+from .._results.solution import Result, describe, exportable, or_nan, report
 from .._util.arrays import Flag, is_concrete
 from .._util.checks import check_flag, check_options, read
 from .._util.constant import Constant
@@ -105,10 +105,14 @@ class Layer(eqx.Module):
         self.model, self.options = Constant(model), Constant(options)
         self.position = Constant(elimination_order(pattern, model.cone))
 
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return self.model.value.parameters
+
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
         """The value of each variable, or NaN if the solve failed. It takes what `solve` takes."""
         solution, throw = self._attempt(values, options)
-        return report(_or_nan(solution.x, solution.success), solution.status, throw)
+        return report(or_nan(solution.x, solution.success), solution.status, throw)
 
     def solve(self, *values: Any, **options: Any) -> LayerSolution:
         """The variables, the duals, the objective and the status.
@@ -184,15 +188,6 @@ def _start(x0: Any, size: int) -> Array | None:
     if start.shape[-1] != size or start.ndim > 2:
         raise ValueError("`x0` is the result of another layer, or of a batch with several axes.")
     return start
-
-
-@jax.jit
-def _or_nan(x: tuple[Array, ...], success: Bool[Array, "*batch"]) -> tuple[Array, ...]:
-    """In reverse mode this drops the NaN that a failed member's loss sends back."""
-    return tuple(
-        jnp.where(jnp.expand_dims(success, range(success.ndim, own.ndim)), own, jnp.nan)
-        for own in x
-    )
 
 
 @front_jit

@@ -1,0 +1,168 @@
+"""The CVXPY layer and the monotone layer as modules of PyTorch."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import torch
+from jaxtyping import Array
+from torch import Tensor
+
+from .. import nn
+from .._results.solution import Solution, or_nan, report
+from .._sets import Set
+from .._util.checks import check_flag
+from ._solve import each_member, listed, over_leading_axes
+from ._tensors import settings
+from ._wrap import Batch, Bridge, codes, unbatched
+
+if TYPE_CHECKING:
+    from .. import cvxpy
+
+_WEIGHTS = "factor", "skew", "weight", "bias"
+
+
+class Layer(torch.nn.Module):
+    """A CVXPY problem as a differentiable function from its parameters to its variables.
+
+    It is called as cvxpylayers' `CvxpyLayer` is, and has no weights. Results have the device and
+    the dtype of the values.
+
+    Args:
+        problem: A DPP problem. `quad_form` may take a parameter in the objective.
+        parameters: All of its parameters, in the order in which the layer takes their values.
+        variables: The variables that the layer returns.
+        **options: Those of `sppa_jax.cvxpy.Layer`, such as `gp`, `tol` and `throw`.
+    """
+
+    def __init__(
+        self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
+    ) -> None:
+        from .. import cvxpy  # it needs an extra of its own
+
+        super().__init__()
+        self._throw = check_flag("throw", options.pop("throw", False))
+        self._layer = cvxpy.Layer(problem, parameters, variables, **options)
+
+    def forward(self, *values: Any, **options: Any) -> tuple[Tensor, ...]:
+        """The value of each variable, or NaN if the solve failed. It takes what `solve` takes."""
+        throw = check_flag("throw", options.pop("throw", self._throw))
+        x, status = _layer(self._layer, False, *self._marked(values, options))
+        return report(x, codes(status), throw)
+
+    def solve(self, *values: Any, **options: Any) -> "cvxpy.LayerSolution":
+        """The variables, the duals, the objective and the status, as tensors.
+
+        A member that failed has its best finite iterate, and zero derivatives.
+
+        Args:
+            *values: One for each parameter. A value with an extra leading axis is a batch, and
+                the others are then shared.
+            **options: These override the layer's. `x0` is an earlier result to start from.
+        """
+        throw = check_flag("throw", options.pop("throw", self._throw))
+        solution, status = _layer(self._layer, True, *self._marked(values, options))
+        return report(solution, codes(status), throw)
+
+    @torch.compiler.disable
+    def _marked(self, values: Sequence[Any], options: dict[str, Any]) -> tuple[Any, Any]:
+        """With each batch marked. The JAX layer refuses whatever is wrong."""
+        ranks = dict(enumerate(len(own.shape) for own in self._layer._parameters))
+        arrays = [np.array(x, float) if isinstance(x, int | float) else listed(x) for x in values]
+        marked = [
+            Batch(x) if getattr(x, "ndim", 0) - 1 == ranks.get(i) else x
+            for i, x in enumerate(arrays)
+        ]
+        if hasattr(start := options.get("x0"), "status"):
+            start = jax.tree.map(Tensor.detach, start)
+            options = options | {"x0": Batch(start) if start.status.ndim else start}
+        return marked, options
+
+
+@Bridge
+def _layer(
+    layer: "cvxpy.Layer", whole: bool, values: Sequence[Any], options: dict[str, Any]
+) -> tuple[Any, Array]:
+    options = {name: unbatched(value) for name, value in options.items()}
+    solution = layer.solve(*map(unbatched, values), **options)
+    return solution if whole else or_nan(solution.x, solution.success), solution.status
+
+
+class MonotoneLayer(torch.nn.Module):
+    """The layer u ↦ x for a learned F(x) = Mx + weight·u + bias, which has exactly one solution.
+
+    The parameters `factor`, `skew`, `weight` and `bias` mean what they do in
+    `sppa_jax.nn.MonotoneLayer`, and are drawn from PyTorch's generator. Leading axes of u are a
+    batch.
+
+    Args:
+        in_size: The size of u.
+        cone: The set of the output: a `Cone`, `Box`, `ConvexSet` or `Product`.
+        device: The device of the parameters.
+        dtype: Their dtype. By default, PyTorch's default.
+        **options: The keyword options of `sppa_jax.solve`.
+    """
+
+    def __init__(
+        self,
+        in_size: int,
+        cone: Set,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self._throw = check_flag("throw", options.pop("throw", False))
+        dtype, seed = dtype or torch.get_default_dtype(), torch.randint(2**31, (), device="cpu")
+        with settings(seed.device, dtype == torch.float64):
+            key, name = jax.random.key(int(seed)), str(dtype).removeprefix("torch.")
+            layer = nn.MonotoneLayer(in_size, cone, key=key, dtype=name, **options)
+        for own in _WEIGHTS:
+            value = torch.tensor(np.array(getattr(layer, own)), device=device)
+            self.register_parameter(own, torch.nn.Parameter(value))
+        self._outline = eqx.filter(layer, False)
+
+    @property
+    def cone(self) -> Set:
+        """The set that the output lies in."""
+        return self._outline.cone
+
+    def forward(self, u: Tensor, x0: Any = None, *, grad_smoothing: Any = None) -> Tensor:
+        """`solve(...).x`, or NaN if that failed."""
+        x, status = self._run(False, u, x0, grad_smoothing)
+        return report(x, codes(status), self._throw)
+
+    def solve(self, u: Tensor, x0: Any = None, *, grad_smoothing: Any = None) -> Solution:
+        """The whole `Solution`, whose fields are tensors.
+
+        Args:
+            u: The input.
+            x0: The start, such as the last output. By default, the point of the set nearest to 0.
+            grad_smoothing: If given, it replaces the layer's own for this call.
+        """
+        solution, status = self._run(True, u, x0, grad_smoothing)
+        return report(solution, codes(status), self._throw)
+
+    @torch.compiler.disable
+    def _run(self, whole: bool, u: Tensor, x0: Any, smoothing: Any) -> tuple[Any, Tensor]:
+        weights = [getattr(self, name) for name in _WEIGHTS]
+        return over_leading_axes(
+            lambda *data: _monotone(self._outline, weights, whole, data, smoothing),
+            {"u": (u, 1), "x0": (x0, 1)},
+        )
+
+
+@Bridge
+def _monotone(
+    outline: nn.MonotoneLayer,
+    weights: list[Array],
+    whole: bool,
+    data: Sequence[Any],
+    smoothing: Any,
+) -> tuple[Any, Array]:
+    layer = jax.tree.structure(outline, is_leaf=lambda leaf: leaf is None).unflatten(weights)
+    solution = each_member(lambda u, x0: layer.solve(u, x0, grad_smoothing=smoothing), data)
+    return solution if whole else or_nan(solution.x, solution.success), solution.status
