@@ -188,18 +188,15 @@ def _advance(
     """Examine the iterate, and take a step unless that ends or pauses the run."""
     state, (examined, work) = run.state, solver.examine(seen, run.state)
     status = jnp.where(run.steps >= problem.steps_allowed(max_steps), Status.MAX_STEPS, RUNNING)
-    status, eligible = (
-        jnp.where(examined.failure != RUNNING, examined.failure, status),
-        examined.eligible,
-    )
+    status = jnp.where(examined.failure != RUNNING, examined.failure, status)
+    eligible, natural = examined.eligible, None
     if isinstance(seen, ScaledProblem):
-        run = dataclasses.replace(run, scaling=seen.scaling)
+        run, natural = dataclasses.replace(run, scaling=seen.scaling), seen.natural
         eligible = problem.target_mu is None or _is_central(seen, problem.target_mu)
         if examined.rays is not None and problem.recover:
             proven, certificate = certify(seen, examined.rays)
             run = dataclasses.replace(run, certificate=certificate)
             status = jnp.where(proven, Status.INFEASIBLE, status)
-    natural = seen.natural if isinstance(seen, ScaledProblem) else None
     run = _decided(problem, run, eligible, status, natural)
     active = run.status == RUNNING
 

@@ -1,6 +1,5 @@
 """What a person is shown of an iterate: in the log, and as the facts behind `explain`."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -71,8 +70,7 @@ def inspect(problem: Problem, layout: Layout, x: np.ndarray, y: np.ndarray) -> F
     """x, y and the facts go by the entries of the leaves, of which packing would drop some."""
     entries, places = Layout(layout.tree, layout.shapes), layout.places()
     at = Iterate(*(layout.join("x", entries.split(jnp.asarray(v))) for v in (x, y)))
-    geometry = problem.geometry
-    single = (np.array(geometry.blocks.sizes) == 1)[geometry.blocks.owner]
+    geometry, single = problem.geometry, problem.geometry.blocks.is_single
     lower = np.where(single & ~geometry.interval_variables, 0, geometry.lower)
     jacobian = system = None
     if not (_is_matrix_free(problem, at.x) or layout.packed):
@@ -80,8 +78,8 @@ def inspect(problem: Problem, layout: Layout, x: np.ndarray, y: np.ndarray) -> F
     if isinstance(jacobian, BCOO):
         indices = np.asarray(jacobian.indices)
         inside = (indices < len(x)).all(axis=1)  # the others are padding
-        entries = np.asarray(jacobian.data)[inside], indices[inside].T
-        jacobian = sp.coo_array(entries, shape=jacobian.shape)
+        stored = np.asarray(jacobian.data)[inside], indices[inside].T
+        jacobian = sp.coo_array(stored, shape=jacobian.shape)
     return Facts(
         lower=lower[places],
         upper=np.asarray(geometry.upper)[places],
@@ -101,6 +99,5 @@ def _linearised(problem: Problem, at: Iterate) -> tuple[Any, Array | None]:
         return jacobian, None
     jacobian = jacobian.todense() if isinstance(jacobian, BCOO) else jacobian
     D, E = problem.geometry.derivative(at.x, at.y)
-    by_column = functools.partial(jax.vmap, in_axes=1, out_axes=1)
-    identity = jnp.eye(len(at.x), dtype=at.x.dtype)
-    return jacobian, by_column(E.mv)(identity) + by_column(D.mv)(jacobian)
+    by_column = jax.vmap(lambda v, image: E.mv(v) + D.mv(image), in_axes=1, out_axes=1)
+    return jacobian, by_column(jnp.eye(len(at.x), dtype=at.x.dtype), jacobian)

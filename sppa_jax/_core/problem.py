@@ -219,7 +219,6 @@ class ScaledProblem:
     def noise(self, terms: PerBlock) -> PerBlock:
         """The residual that rounding alone can leave in each block, which has these terms."""
         # Where y holds x at a bound or the apex, the residual does not involve y.
-        single = (np.array(self.blocks.sizes) == 1)[self.blocks.owner]
-        exposed = jnp.where(single | self.geometry.held(self.x, self.y), 0, self.y)
+        exposed = jnp.where(self.blocks.is_single | self.geometry.held(self.x, self.y), 0, self.y)
         noise = rounding(self.x) * (terms + self.blocks.norm1(exposed))
         return jnp.minimum(noise, tolerances(noise).visible * self.data.largest)

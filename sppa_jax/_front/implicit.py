@@ -130,18 +130,16 @@ def _tangents(
     def push(v: Vector) -> Vector:
         return jax.jvp(F, (x,), (v,))[1]
 
-    base = lax.stop_gradient((F, x, y))
-    limit = batch_limit(F, x, linear)
-    own = lax.stop_gradient(geometry)
-    scale, weight, sizes = chunked(lambda: _scale(linear, *base, own, pinned), limit=limit)
+    base, limit = lax.stop_gradient((F, x, y, geometry)), batch_limit(F, x, linear)
+    scale, weight, sizes = chunked(lambda: _scale(linear, *base, pinned), limit=limit)
     # The central path is that of the problem as it is stated.
     weight = weight if mu is None else jnp.ones_like(weight)
     rows = geometry.blocks.spread(weight) / scale
-    scaled = geometry.scaled(scale), x * scale, y * rows
-    D, E = scaled[0].derivative(scaled[0].off_axis(*scaled[1:], mu), scaled[2], mu)
+    scaled, scaled_x, scaled_y = geometry.scaled(scale), x * scale, y * rows
+    D, E = scaled.derivative(scaled.off_axis(scaled_x, scaled_y, mu), scaled_y, mu)
     unit = jnp.where(pinned, 0, 1 / scale)
     D = D.times(weight)
-    drift = scaled[0].drift(*scaled[1:], mu) if geometry.groups else None
+    drift = scaled.drift(scaled_x, scaled_y, mu) if geometry.groups else None
 
     def times_D(v: Vector) -> Vector:
         return D.mv(v) if drift is None else D.mv(v) + drift(v)
@@ -153,13 +151,13 @@ def _tangents(
 
     rhs = -times_D(F_dot / scale)
     if geometry.bounded:
-        carried = geometry.movement(
-            geometry_dot, x, y * rows / scale, mu if mu is None else mu / scale
-        )
+        widths = None if mu is None else mu / scale
+        carried = geometry.movement(geometry_dot, x, scaled_y / scale, widths)
         rhs += scale * carried - times_D(push(jnp.where(pinned, carried, 0)) / scale)
 
-    cutoff = _cutoff(*lax.stop_gradient((*scaled, mu)))
-    heavy = (*base[:2], lax.stop_gradient((E, D, unit, sizes)), cutoff)
+    cutoff = _cutoff(*lax.stop_gradient((scaled, scaled_x, scaled_y, mu)))
+    parts, sizes = lax.stop_gradient(((E, D, unit), sizes))
+    heavy = *base[:2], parts, sizes, cutoff
 
     def solve(transpose: bool, _: Any, rhs: Vector) -> Vector:
         general = Traced(lambda b: _least_squares(linear, transpose, heavy, b), rhs)
@@ -167,7 +165,7 @@ def _tangents(
         if entries is None:
             return chunked(general, rhs, limit=limit)
         return saddle.least_squares(
-            entries(), System(*heavy[2][:3]), rhs, cutoff, transpose, general, limit
+            entries(), System(*parts), rhs, cutoff, transpose, general, limit
         )
 
     x_dot = lax.custom_linear_solve(
@@ -211,8 +209,8 @@ def _scale(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _least_squares(linear: Method, transpose: bool, heavy: Any, rhs: Vector) -> Vector:
-    F, x, (A, B, unit, sizes), cutoff = heavy
-    system = System(A, B, unit, sizes=sizes)
+    F, x, parts, sizes, cutoff = heavy
+    system = System(*parts, sizes=sizes)
     solved = linearise(F, x, linear).least_squares(system, rhs, cutoff, transpose)
     return jnp.where(jnp.any(beyond_pattern(F, x)), jnp.nan, solved)
 

@@ -26,7 +26,7 @@ from .stages import Task
 
 Constraint = tuple[Callable[..., Any], PyTree[Set]]
 
-
+_OPTIONS = "args", "within", "subject_to", *OPTIONS, *FUNCTION_OPTIONS
 _LEGEND = (
     "Below, x['variables'] is your x, and its rows of F are the gradient of the Lagrangian. "
     "x['slacks'][i] stands for the value of constraint i, and the rows F['multipliers'][i] say by "
@@ -104,9 +104,7 @@ def minimize(
         throw: Whether a failure raises, under `jit` too.
         **options: Those of `solve`. By default `max_steps` is five times the solver's.
     """
-    check_options(
-        "minimize", options, ("args", "within", "subject_to", *OPTIONS, *FUNCTION_OPTIONS)
-    )
+    check_options("minimize", options, _OPTIONS)
     request = _state(f, x0, args, within, subject_to, options)
     result = _minimum(request, game=False)
     return report(result, result.status, check_flag("throw", throw), _advice(request))
@@ -129,7 +127,7 @@ def nash(
     whole dict. All players share the constraints of `subject_to` and their multipliers, which
     gives the variational equilibrium. The rest is as in `minimize`.
     """
-    check_options("nash", options, ("args", "within", "subject_to", *OPTIONS, *FUNCTION_OPTIONS))
+    check_options("nash", options, _OPTIONS)
     own: Any = within
     if (within is None or is_set(within)) and isinstance(costs, Mapping):
         own = dict.fromkeys(costs, within)
@@ -224,8 +222,7 @@ def _state(
         conform(f"subject_to[{i}][0](x)", value, f"subject_to[{i}][1]", pair[1])[0]
         for i, (pair, value) in enumerate(zip(pairs, values, strict=True))
     )
-    free = jax.tree.map(lambda _: Box(-jnp.inf, jnp.inf), values)
-    sets = {"variables": within, "slacks": slacks, "multipliers": free}
+    sets = {"variables": within, "slacks": slacks, "multipliers": jax.tree.map(_unbounded, values)}
     z0 = {
         "variables": start,
         "slacks": jax.tree.map(jnp.nan_to_num, values),
@@ -234,15 +231,15 @@ def _state(
     return prepare(F, sets, z0, args, has_aux=True, **options)
 
 
+def _unbounded(_: Any) -> Box:
+    return Box(-jnp.inf, jnp.inf)
+
+
 def _or_free(within: Any, x0: Any) -> Any:
     """`within`, with a Box without bounds for each leaf of x0 that has no set."""
 
     def fill(own: Any, start: Any) -> Any:
-        return (
-            jax.tree.map(lambda _: Box(-jnp.inf, jnp.inf), start, is_leaf=is_numbers)
-            if own is None
-            else own
-        )
+        return jax.tree.map(_unbounded, start, is_leaf=is_numbers) if own is None else own
 
     try:
         return jax.tree.map(fill, within, x0, is_leaf=lambda own: own is None or is_set(own))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +78,15 @@ class Blocks:
     @cached_property
     def is_head(self) -> np.ndarray:
         return self.starts[self.owner] == np.arange(self.size)
+
+    @property
+    def is_second(self) -> np.ndarray:
+        return self.starts[self.owner] + 1 == np.arange(self.size)
+
+    @property
+    def is_single(self) -> np.ndarray:
+        """The variables that are blocks of their own."""
+        return (np.array(self.sizes) == 1)[self.owner]
 
     def head(self, v: Shaped[Array, "*b n"]) -> Shaped[Array, "*b k"]:
         if self.uniform:
@@ -159,7 +167,9 @@ def _spread_mixed(blocks: Blocks, value: Array) -> Array:
 
 
 @_spread_mixed.defjvp
-def _spread_mixed_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _spread_mixed_jvp(
+    blocks: Blocks, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     """Spreading is the transpose of summing, so reverse mode sums in a fixed order too."""
     spread = _spread_mixed(blocks, *primals)
     return spread, jax.linear_transpose(blocks.sum, spread)(*tangents)[0]

@@ -112,9 +112,8 @@ class BlockDiagonal(eqx.Module):
     def eigenvalues(self) -> Vector:
         """The diagonal in the frame of `turn`."""
         blocks = self.blocks
-        place = np.arange(blocks.size) - blocks.starts[blocks.owner]
         low, high, rest = map(blocks.spread, (self.low, self.high, self.rest))
-        values = jnp.where(place == 0, low, jnp.where(place == 1, high, rest))
+        values = jnp.where(blocks.is_head, low, jnp.where(blocks.is_second, high, rest))
         for own in self.framed:
             values = own.rows.put(values, own.values)
         return values
@@ -124,8 +123,7 @@ class BlockDiagonal(eqx.Module):
 
         On a cone it begins with u₁ and u₂. A Householder reflection takes w to the second axis.
         """
-        blocks, w, turned = self.blocks, self.direction, v
-        second = np.roll(blocks.is_head, 1) & ~blocks.is_head
+        blocks, w, second, turned = self.blocks, self.direction, self.blocks.is_second, v
         if blocks.widest > 1:
             first = blocks.sum(jnp.where(second, w, 0))
             sign = jnp.where(first < 0, -1, 1).astype(v.dtype)
@@ -263,7 +261,3 @@ class Spectrum(eqx.Module):
     def arrow(self) -> BlockDiagonal:
         """The matrix of v ↦ z ∘ v."""
         return self.operator(self.low, self.high, (self.low + self.high) / 2)
-
-    def quadratic(self) -> BlockDiagonal:
-        """The quadratic representation, v ↦ 2z ∘ (z ∘ v) − (z ∘ z) ∘ v."""
-        return self.operator(self.low**2, self.high**2, self.low * self.high)

@@ -22,7 +22,7 @@ PerMember = Float[Array, "*count 1"]
 
 KINK = 0.1  # D has a kink nearby if it changes by this much within the margin
 _ROUNDINGS = 4  # that a projection's own arithmetic leaves, as a rule
-_CLEARLY_INSIDE = 1e-3  # the share of a point that its distance from the boundary must exceed
+CLEARLY_INSIDE = 1e-3  # the share of a point that its distance from the boundary must exceed
 
 
 class Slopes(NamedTuple):
@@ -193,7 +193,7 @@ class ConeKind(Kind):
         return jnp.max(ratio(jnp.abs(miss), _ROUNDINGS * terms), -1, keepdims=True)
 
     def held(self, x: Part, y: Part) -> Bool[Array, "count 1"]:
-        margin = _CLEARLY_INSIDE * jnp.max(jnp.abs(y), -1, keepdims=True)
+        margin = CLEARLY_INSIDE * jnp.max(jnp.abs(y), -1, keepdims=True)
         inside = self.is_inside_dual(y - margin * self.centre().astype(y.dtype))
         return (jnp.all(x == 0, -1) & inside)[:, None]
 

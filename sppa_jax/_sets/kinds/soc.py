@@ -1,7 +1,5 @@
 """The geometry of second-order cones. A half-line is the cone of size 1."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,10 +10,10 @@ from ..._util.arrays import PerBlock, Scalar, Vector, epsilon, ratio
 from ..blocks import Blocks
 from ..kink import kink, positive
 from ..spectral import BlockDiagonal, Spectrum, jordan_product
+from .base import CLEARLY_INSIDE
 from .scaling import BlockScaling
 
 _ON_BOUNDARY = 8  # in roundings: a point that is put on the boundary lands this near it
-_CLEARLY_INSIDE = 1.001
 
 
 class Cones(eqx.Module):
@@ -45,7 +43,9 @@ class Cones(eqx.Module):
         return jnp.where(self.blocks.spread(use_y), y, x) - spectrum.combine(low, high)
 
     @jax.jit
-    def slopes(self, z: Vector, mu: Scalar | None) -> tuple[Spectrum, Any, Any]:
+    def slopes(
+        self, z: Vector, mu: Scalar | None
+    ) -> tuple[Spectrum, tuple[PerBlock, ...], tuple[PerBlock, ...]]:
         """The frame of D, and the three eigenvalues of D and of I − D in each block."""
         spectrum = Spectrum.of(self.blocks, z)
         low, high = kink(spectrum.low, mu), kink(spectrum.high, mu)
@@ -95,7 +95,7 @@ class Cones(eqx.Module):
 
     def held(self, x: Vector, y: Vector) -> Bool[Array, " n"]:
         blocks = self.blocks
-        inside = blocks.head(y) > _CLEARLY_INSIDE * blocks.norm(blocks.tail(y))
+        inside = blocks.head(y) > (1 + CLEARLY_INSIDE) * blocks.norm(blocks.tail(y))
         return blocks.spread((blocks.norm1(x) == 0) & inside)
 
     @jax.jit
