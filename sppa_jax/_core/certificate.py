@@ -25,8 +25,9 @@ from .tolerances import rounding, tolerances
 _MARGIN = 100  # the inequality must hold by so many times its own uncertainty
 _BLOCK_NORM = 3  # about what a cone's violation is in units of its largest entry
 _SURVIVES = 0.1  # the backward error that d may have without its smallest entries
-_POLISHES = 2
-_BARE = 3e-3  # above the root of float32's rounding
+_POLISHES = 2  # Newton steps on a polyhedral d, at most
+_BARE = 3e-3  # d is tried without its entries below this share, which is above float32's √eps
+_FAINT = 10  # a cone's entries below so many roots of the error are dropped
 
 _Found = tuple[Array, Array, Vector]  # whether d needs a polish, whether it is a proof, and d
 
@@ -99,7 +100,7 @@ def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Array, Array, 
     tol, eps = tolerances(q), epsilon(q)
 
     def measure(d: Vector, raw: Array) -> tuple[Vector, _Measure]:
-        """Measure d, and drop the entries that it has no right to."""
+        """Measure d, and drop the entries that are too small to trust."""
         slope, terms = problem.rmv(d), problem.magnitudes(d, transpose=True)
         errors, support = geometry.support_error(slope, terms), geometry.support(slope)
         error, violation = jnp.max(errors), jnp.max(errors * terms) + eps
@@ -108,7 +109,7 @@ def _test(problem: ScaledProblem, d: Vector, rays: Rays) -> tuple[Array, Array, 
         remnant = jnp.minimum(_MARGIN * violation, tol.last_resort**0.5)
         # A tail entry of relative size s moves a cone's edge by only s², so entries below the root
         # of the error can fake a proof.
-        faint = 10 * jnp.sqrt(error + eps) * blocks.spread(blocks.norm1(d))
+        faint = _FAINT * jnp.sqrt(error + eps) * blocks.spread(blocks.norm1(d))
         least = jnp.where(raw, remnant, jnp.where(geometry.curved, faint, 0))
         definite = jnp.sum(d * slope) > eps / 4 * jnp.sum(jnp.abs(d) * terms)
         found = _Measure(d, error, violation, margin, gross, definite)

@@ -1,4 +1,4 @@
-"""The last word on an F that rounds x to a coarser float type. docs/success.md has the rule.
+"""The final check of an F that rounds x to a coarser float type. docs/success.md has the rule.
 
 The method and the judge work on F without those roundings. What the caller gets is then measured
 on F as it is written.

@@ -25,8 +25,10 @@ _GAIN = 0.5  # the fall in the backward error that counts as a gain
 _MULTIPLE_ROOT = 0.95  # Newton's method leaves 1 − 1/m of the error at a root of multiplicity m
 CANCELLED = 0.03  # an entry that a step shrinks by this factor is taken for 0
 _NEGLIGIBLE = 0.01  # a step of this share of the way to a bound is the same in its logarithm
-_HIDDEN_PULL = 16  # a δ·dx of so many roundings shows in the backward error, and so is no trap
+_HIDDEN_PULL = 16  # a δ·dx of so many roundings shows in the backward error, and so is not hidden
 _SINGULAR = 1e3  # an exact correction beyond this comes from a null space, and estimates nothing
+_FIRST_SHIFT = 0.6  # the first δ is eps to this power, between `least_shift` and `null_shift`
+_STRAY = 100  # an entry stays at 0 unless it moves by so many roundings of the largest move
 
 
 class Finishing(NamedTuple):
@@ -133,7 +135,7 @@ def _step(
     problem, eps = evidence.problem, epsilon(state.x)
     geometry, here = problem.given.geometry, problem.here
     unbiasing = state.biased & (evidence.error <= rounding(here.x))
-    delta = jnp.where(state.steps == 0, eps**0.6, null_shift(here.x))
+    delta = jnp.where(state.steps == 0, eps**_FIRST_SHIFT, null_shift(here.x))
     delta = jnp.where(state.exact, eps**2, jnp.where(unbiasing, least_shift(here.x), delta))
     delta = delta.astype(here.x.dtype)
     jacobian, system = evidence.regularised(newton.system, delta)
@@ -152,7 +154,7 @@ def _step(
     # is wrong, the next step undoes it. At the last step, a steady shrinking will do.
     last = state.steps == _MOST_STEPS[0] - 1
     cancelled = jnp.where(last, _MULTIPLE_ROOT, CANCELLED).astype(x.dtype) * jnp.abs(here.x)
-    noise = 100 * eps * jnp.max(jnp.abs(dx)) / problem.scale
+    noise = _STRAY * eps * jnp.max(jnp.abs(dx)) / problem.scale
     x = jnp.where((jnp.abs(x) < jnp.where(here.x == 0, noise, cancelled)) & ~newton.resting, 0, x)
     x = geometry.settle(x, system.B)
     if problem.F.affine:

@@ -48,7 +48,7 @@ class Newton(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The residual without the blocks that are down to rounding, lest a huge one drown the rest."""
+    """The residual without the blocks that are down to rounding, as a huge one would dominate."""
 
     noise: PerBlock
     unsettled: Bool[Array, " k"]

@@ -21,6 +21,7 @@ from .tolerances import rounding, tolerances
 
 _LAG = 10  # the most by which the scale of a nonlinear F may lag behind its Jacobian's
 FAR = 1e3  # an x so many times the data may be running off
+_ON_BOUNDARY = 4  # an offset within so many roundings of a cone's boundary counts as on it
 
 
 class Iterate(eqx.Module):
@@ -90,8 +91,9 @@ class DataNorms(NamedTuple):
     def of(geometry: Geometry, offset: Vector) -> "DataNorms":
         blocks, sizes = geometry.blocks, geometry.blocks.norm1(offset)
         by_block = blocks.norm1(geometry.natural_map(jnp.zeros_like(offset), offset))
-        # An offset on a cone's boundary misses it by rounding, which is no size to go by.
-        roundoff = (np.array(blocks.sizes) > 1) & (by_block < 4 * epsilon(offset) * sizes)
+        roundoff = (np.array(blocks.sizes) > 1) & (
+            by_block < _ON_BOUNDARY * epsilon(offset) * sizes
+        )
         by_block = jnp.where(roundoff, 0, by_block)
         largest, least = jnp.max(by_block), jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
         return DataNorms(by_block, jnp.where(largest > 0, largest, least))
@@ -144,7 +146,7 @@ class Scaling(NamedTuple):
         return ratio(jnp.max(jnp.abs(natural)), jnp.maximum(size, jnp.max(self.data.by_block)))
 
     def resolves(self, problem: Problem, x: Vector) -> Bool[Array, ""]:
-        """Whether x is small enough for F(x) to mean anything: beyond, rounding drowns the data."""
+        """Whether x is small enough for the rounding of F(x) to stay below the data."""
         size = jnp.max(jnp.abs(x * by_variable(self.by_block, problem.geometry.blocks)))
         return epsilon(x) * size <= 10 * tolerances(x).visible * self.data.largest
 

@@ -127,7 +127,7 @@ def _without_diagonal(
 
     # A block takes its scale from the blocks that it is coupled to. If none has one, the offset
     # gives the scales up to a common factor, which the matrix then settles. Entries of either
-    # that may be mere rounding would give wild scales, and are left out.
+    # that may be mere rounding would give arbitrary scales, and are left out.
     scale = lax.fori_loop(0, 2, inherit, scale)
     size = jnp.abs(y) / blocks.spread(plain)
     roundoff = size < negligible * jnp.max(size)

@@ -1,4 +1,4 @@
-"""The thresholds that depend on the dtype. docs/success.md gives the formulas that they enter."""
+"""The tolerances of success and infeasibility, by dtype. docs/success.md has their formulas."""
 
 from typing import NamedTuple
 

@@ -29,6 +29,10 @@ from .._maps.function import Function, ReverseOnly, beyond_pattern
 from .._sets import Geometry
 from .._util.arrays import PerBlock, Vector, all_finite, epsilon, frozen
 
+# An error in x moves a zero singular value by about as much. So the cutoff below which one counts
+# as zero grows by this multiple of the relative residual, but by no more than the second number.
+_CUTOFF_PER_RESIDUAL, _MOST_CUTOFF = 100, 1e-6
+
 
 class BasePoint(eqx.Module):
     """Where to differentiate: x and y = F(x) on the central path at `mu`, or at the solution."""
@@ -216,14 +220,11 @@ def _least_squares(linear: Method, transpose: bool, heavy: Any, rhs: Vector) -> 
 
 
 def _cutoff(geometry: Geometry, x: Vector, y: Vector, mu: Array | None) -> Float[Array, ""]:
-    """The singular value below which the system counts as singular.
-
-    An error in x moves a zero singular value by about as much, so the cutoff follows the residual.
-    """
-    eps = epsilon(x)
+    """The singular value below which the system counts as singular."""
+    roundoff = 10 * epsilon(x) * min(x.size, 100) ** 0.5
     error = jnp.max(jnp.abs(geometry.natural_map(x, y, mu)))
     relative = error / jnp.maximum(jnp.max(jnp.abs(x)), jnp.finfo(x.dtype).tiny)
-    return 10 * eps * min(x.size, 100) ** 0.5 + jnp.minimum(100 * relative, 1e-6)
+    return roundoff + jnp.minimum(_CUTOFF_PER_RESIDUAL * relative, _MOST_CUTOFF)
 
 
 def _off_cusp(F: Map, geometry: Geometry, x: Vector) -> Vector:

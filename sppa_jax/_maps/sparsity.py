@@ -25,6 +25,7 @@ from .base import matvec
 _FEW_COLOURS = 64  # so many JVPs are too cheap to be worth needing reverse mode as well
 # Traced indices make every entry possible. Beyond so many unknowns, listing them takes gigabytes.
 _LARGEST_FULL = 2000
+_CANCELLED = 100  # roundings of the largest row's terms that cancellation may leave in any row
 _HIDDEN = 1e-3  # the most of a row that the check of a pattern puts down to rounding
 
 
@@ -58,7 +59,9 @@ class Colouring(eqx.Module):
         ones = np.broadcast_to(np.True_, len(self.indices))
         return bcoo_of_any_arrays(ones, self.indices, 2 * self.colours.shape)
 
-    def jacobian(self, F: Callable[[Vector], Vector], x: Vector, without: Any = False) -> BCOO:
+    def jacobian(
+        self, F: Callable[[Vector], Vector], x: Vector, without: Array | bool = False
+    ) -> BCOO:
         """F′(x), with zeros in the columns marked in `without`."""
         rows, columns = jnp.asarray(self.indices).T
         seeds = jax.nn.one_hot(self.colours, self.count, dtype=x.dtype, axis=0)
@@ -79,8 +82,9 @@ class Colouring(eqx.Module):
         J = self.jacobian(F, x)
         terms = matvec(BCOO((jnp.abs(J.data), J.indices), shape=J.shape), probe)
         error = jnp.abs(matvec(J, probe) - jax.jvp(F, (x,), (probe,))[1])
-        # Large terms that cancel leave their rounding in a row, but may hide only a little of it.
-        cancelled = jnp.minimum(100 * epsilon(x) * jnp.max(terms, initial=0), _HIDDEN * terms)
+        cancelled = jnp.minimum(
+            _CANCELLED * epsilon(x) * jnp.max(terms, initial=0), _HIDDEN * terms
+        )
         return error > epsilon(x) ** 0.5 * terms + cancelled
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Shaped
 
 from .._util.arrays import root_of_squares
 
-_NARROW = 4
+_NARROW = 4  # a block of up to this size is cheap to hold as a full matrix
 _SIZE_RATIO = 8  # blocks within this factor in size are padded to one width and summed together
 
 
@@ -49,7 +49,7 @@ class Blocks:
 
     @property
     def narrow(self) -> bool:
-        """Whether the blocks are equal, and small enough to be held as a stack of matrices."""
+        """Whether the blocks can be held as one stack of small matrices."""
         return self.uniform and self.widest <= _NARROW
 
     @cached_property

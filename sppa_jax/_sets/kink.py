@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .._util.arrays import Scalar
 
-# Beyond this many multiples of μ a kink is out of sight. The square still fits float32.
+# Beyond this many multiples of μ the smoothing is negligible. The square still fits float32.
 _FAR = 1e15
 
 

@@ -72,9 +72,8 @@ def _probe(
         return k + 1, more, put(changes, change), put(tangents, tangent)
 
     def sampling(carry: _Samples) -> Array:
-        return carry[0] < jnp.where(any_lane(carry[1]), len(points), 2 * _PATTERNS).astype(
-            jnp.uint32
-        )
+        count = jnp.where(any_lane(carry[1]), len(points), 2 * _PATTERNS)
+        return carry[0] < count.astype(jnp.uint32)
 
     first = jnp.uint32(0), wanted & (error > rho), jnp.zeros_like(points), jnp.zeros_like(points)
     change, tangent = (v.reshape(moves.shape) for v in lax.while_loop(sampling, sample, first)[2:])

@@ -18,7 +18,9 @@ from .probes import patterns
 
 # If the product takes away this share, a singular value is near those that the derivative drops.
 NEARLY_SINGULAR = 0.1
+_NULL = 0.5  # and if it takes away this share, there is a null space
 _UNSETTLED = 4  # a model's backward error of so many roundings shows a doubt about its active set
+_KINK_RESIDUALS = 10  # x cannot be told from a kink that is within so many residuals
 _SAMPLES = 3  # of rounding
 
 _Refinement = tuple[Array, Array, Array]
@@ -60,20 +62,20 @@ def sensitivity(
         dx = solve(jnp.where(wanted, lax.cond(turn == 0, lambda v: v, product, old), 0))
         lost, whole = (jnp.max(jnp.abs(v) / units) for v in (old[-1] - dx[-1], old[-1]))
         share = jnp.where(turn == 1, ratio(lost, whole), share)
-        return turn + 1, jnp.where((turn < 2) | ~(share < 0.5), dx, old), share
+        return turn + 1, jnp.where((turn < 2) | ~(share < _NULL), dx, old), share
 
     def refining(carry: _Refinement) -> Array:
-        return carry[0] < jnp.where(any_lane(~(carry[2] < 0.5)), 3, 2)
+        return carry[0] < jnp.where(any_lane(~(carry[2] < _NULL)), 3, 2)
 
     first = jnp.int32(0), rhs, jnp.zeros((), terms.dtype)
     _, dx, share = lax.while_loop(refining, refine, first)
-    unique = share < 0.5
+    unique = share < _NULL
     dx = jnp.max(jnp.abs(dx[:-1]), axis=0)
     x_error = evidence.relative(dx, eps**0.5) + eps
 
     # x is at a kink as far as its residual and rounding can tell, or its derivative is unresolved.
     margin = tolerances(terms).kink * problem.block_terms()
-    margin += 10 * problem.blocks.norm1(problem.natural)
+    margin += _KINK_RESIDUALS * problem.blocks.norm1(problem.natural)
     degenerate = problem.geometry.near_kink(problem.x, problem.y, margin)
     if ruling is not None:
         units = within_cones(problem.geometry, problem.x, evidence.units)

@@ -39,7 +39,7 @@ class Edge(NamedTuple):
 class Nonsymmetric(ConeKind):
     """The abstract methods describe the cone itself, whether or not the blocks hold its `dual`.
 
-    Newton's method hardly gains by smoothing these cones, and a smoothed projection is dear. So μ
+    Newton's method hardly gains by smoothing these cones, and a smoothed projection is costly. So μ
     counts only if they are `smooth`.
     """
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from ..._util.arrays import epsilon
 
 _MOST_STEPS = 60  # a projection takes about 6 and at most 24, and a smoothed one may bisect
+_LAST_STEP = 0.75  # a Newton step below eps to this power leaves only rounding, so it is the last
 
 _Search = tuple[Array, ...]
 
@@ -28,7 +29,7 @@ def root(f: Callable[[Array], Array], low: Array, high: Array, start: Array) -> 
             value, slope = jax.jvp(f, (t,), (jnp.ones_like(t),))
             low, high = jnp.where(value < 0, t, low), jnp.where(value < 0, high, t)
             new, size = t - value / slope, 1 + jnp.abs(t)
-            tiny = (jnp.abs(new - t) <= eps**0.75 * size) & (slope > 0) & (slope < jnp.inf)
+            tiny = (jnp.abs(new - t) <= eps**_LAST_STEP * size) & (slope > 0) & (slope < jnp.inf)
             quick = tiny | ((new >= low) & (new <= high) & (2 * jnp.abs(new - t) < older))
             new = jnp.where(quick, new, jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2))
             ends = done | tiny | ~(high - low > 4 * eps * size) | jnp.isnan(value)
