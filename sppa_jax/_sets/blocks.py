@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float, Shaped
 
 from .._util.arrays import root_of_squares
 
-_NARROW = 4
+_NARROW = 4  # a block of up to this size is cheap to hold as a full matrix
 _SIZE_RATIO = 8  # blocks within this factor in size are padded to one width and summed together
 
 
@@ -50,7 +49,7 @@ class Blocks:
 
     @property
     def narrow(self) -> bool:
-        """Whether the blocks are equal, and small enough to be held as a stack of matrices."""
+        """Whether the blocks can be held as one stack of small matrices."""
         return self.uniform and self.widest <= _NARROW
 
     @cached_property
@@ -79,6 +78,15 @@ class Blocks:
     @cached_property
     def is_head(self) -> np.ndarray:
         return self.starts[self.owner] == np.arange(self.size)
+
+    @property
+    def is_second(self) -> np.ndarray:
+        return self.starts[self.owner] + 1 == np.arange(self.size)
+
+    @property
+    def is_single(self) -> np.ndarray:
+        """The variables that are blocks of their own."""
+        return (np.array(self.sizes) == 1)[self.owner]
 
     def head(self, v: Shaped[Array, "*b n"]) -> Shaped[Array, "*b k"]:
         if self.uniform:
@@ -159,7 +167,9 @@ def _spread_mixed(blocks: Blocks, value: Array) -> Array:
 
 
 @_spread_mixed.defjvp
-def _spread_mixed_jvp(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _spread_mixed_jvp(
+    blocks: Blocks, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     """Spreading is the transpose of summing, so reverse mode sums in a fixed order too."""
     spread = _spread_mixed(blocks, *primals)
     return spread, jax.linear_transpose(blocks.sum, spread)(*tangents)[0]
