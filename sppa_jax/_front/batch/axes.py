@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._maps import Affine, Tensor
 from ..._sets.layout import is_set, pair_up
@@ -42,6 +42,16 @@ def split_batched(
         return tree.unflatten(member)
 
     return [_batch_first(leaves[i], axes[i]) for i in where], rebuild
+
+
+def batch_size(xs: PyTree[Array]) -> int:
+    shapes = [x.shape for x in jax.tree.leaves(xs)]
+    if () in shapes or len({shape[0] for shape in shapes}) != 1:
+        raise ValueError(
+            f"A batch needs arrays that share their leading axis, but got shapes {shapes}. "
+            "A Python list counts as separate arrays: join it with jnp.array."
+        )
+    return shapes[0][0]
 
 
 def _is_sparse(value: Any) -> bool:

@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..._compat import is_traced
+from .axes import batch_size
 
 _AXIS = "sppa_jax_batch"
 
@@ -72,7 +73,7 @@ def over_devices(
         return _over_explicit_axes(lambda part: fn(shared, part), xs, split)
     if len(devices) <= 1:
         return fn(shared, xs)
-    mesh, size = _mesh(devices), len(jax.tree.leaves(xs)[0])
+    mesh, size = _mesh(devices), batch_size(xs)
     split, whole = PartitionSpec(_AXIS), PartitionSpec()
     sharded = jax.shard_map(
         fn, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
@@ -87,7 +88,7 @@ def over_devices(
 
 def _over_explicit_axes(fn: Callable[[Any], Any], xs: PyTree[Array], split: NamedSharding) -> Any:
     """`fn` on each device's part. A loop cannot run over an axis that is split, but `vmap` can."""
-    size = len(jax.tree.leaves(xs)[0])
+    size = batch_size(xs)
     (part,) = split.shard_shape((size,))
 
     def in_parts(x: Array) -> Array:

@@ -15,7 +15,7 @@ from ..._sets import Set
 from ..._util.checks import check_flag, check_options
 from ..inputs import check_problem
 from ..solve import FUNCTION_OPTIONS, OPTIONS, solve
-from .axes import split_batched
+from .axes import batch_size, split_batched
 from .devices import choose_devices
 from .plan import Plan
 
@@ -49,11 +49,11 @@ def _map_batch(
     xs: PyTree,
     chunk_size: int | None,
     devices: Sequence[Any] | None,
-    progress: bool = False,
+    progress: bool,
     frugal: bool = False,
 ) -> T:
     xs = jax.tree.map(jnp.asarray, xs)
-    plan = Plan(fn, xs, _batch_size(xs), chunk_size, devices, frugal)
+    plan = Plan(fn, xs, batch_size(xs), chunk_size, devices, frugal)
     if not check_flag("progress", progress) or plan.size == 0:
         return plan(xs)
     if not plan.is_eager or any(map(is_traced, jax.tree.leaves(xs))):
@@ -93,7 +93,7 @@ def solve_batch(
         F, cone, x0, args = rebuild(own)
         return solve(F, cone, x0, args=args, **options)
 
-    chosen = choose_devices(devices, _batch_size(batched), stay=False)
+    chosen = choose_devices(devices, batch_size(batched), stay=False)
     if chunk_size is None and progress is False and len(chosen) <= 1 and runs_now(batched):
         batched = jax.device_put(batched, chosen[0]) if chosen else batched
         solution = jax.vmap(member)(batched)  # its stages run in pieces of bounded memory
@@ -101,13 +101,3 @@ def solve_batch(
         frugal = isinstance(F, Affine) and progress is False
         solution = _map_batch(member, batched, chunk_size, devices, progress, frugal)
     return report(solution, solution.status, check_flag("throw", throw))
-
-
-def _batch_size(xs: PyTree[Array]) -> int:
-    shapes = [x.shape for x in jax.tree.leaves(xs)]
-    if () in shapes or len({shape[0] for shape in shapes}) != 1:
-        raise ValueError(
-            f"A batch needs arrays that share their leading axis, but got shapes {shapes}. "
-            "A Python list counts as separate arrays: join it with jnp.array."
-        )
-    return shapes[0][0]

@@ -16,6 +16,7 @@ from ..._lanes.capacity import is_pretending, mapped_lanes
 from ..._lanes.eager import is_eager
 from ..._results.solution import raise_together
 from ..._util.checks import check_count
+from .axes import batch_size
 from .devices import choose_devices, explicit_split, on_each_device, over_devices, pad, place
 
 _PART_CHUNKS = 8  # between two returns to Python, so that its overhead does not show
@@ -99,12 +100,13 @@ def _member_type(x: Array) -> Any:
 def _map(
     fn: Traced, xs: PyTree[Array], chunks: tuple[int, ...], devices: tuple[Any, ...], _: bool
 ) -> Any:
+    """The last argument is `is_pretending()`, which must be in the key of the compiled program."""
+
     def run(fn: Traced, xs: PyTree[Array]) -> Any:
         if _is_symbolic(xs):
             return jax.vmap(fn)(xs)  # the solver still takes its lanes in chunks
-        size = len(jax.tree.leaves(xs)[0])
         cpu, other = (functools.partial(_in_chunks, fn, chunks[i]) for i in (0, -1))
-        if size <= min(chunks) or chunks[0] == chunks[-1]:
+        if batch_size(xs) <= min(chunks) or chunks[0] == chunks[-1]:
             return cpu(xs)
         return lax.platform_dependent(xs, cpu=cpu, default=other)
 
@@ -116,7 +118,7 @@ def _map(
 
 def _in_chunks(fn: Traced, most: int, xs: PyTree[Array]) -> Any:
     """`vmap(fn)(xs)`, at most so many at a time. Unlike `_lanes.chunked`, it has derivatives."""
-    size = len(jax.tree.leaves(xs)[0])
+    size = batch_size(xs)
     if size <= most:
         return jax.vmap(fn)(xs)
     # A chunk that divides the batch saves a padded copy of the input.
