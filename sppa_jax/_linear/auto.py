@@ -22,10 +22,11 @@ from .krylov import MatrixFree, Stored
 from .sparse.jacobian import Sparse, suits_host
 
 Method = Literal["auto", "dense", "sparse", "krylov"]
+_Stored = Matrix | jax.ShapeDtypeStruct | None
 
 _SMALL = 200  # a dense system of this size fits any memory
 _MODERATE = 4000  # up to this size a dense factorisation is chosen over Krylov's method
-_NEARLY_FULL = 0.25
+_NEARLY_FULL = 0.25  # a sparse matrix with this share of its entries is held dense
 _DENSE_COPIES = 3  # the Jacobian, the system and its factors
 
 
@@ -134,35 +135,28 @@ def choose(F: Map, x: Vector, method: Method) -> Method:
     return method
 
 
-def _automatic(
-    stored: Matrix | jax.ShapeDtypeStruct | None, x: Vector, largest_dense: int
-) -> Method:
+def _automatic(stored: _Stored, x: Vector, largest_dense: int) -> Method:
     """The method, or "auto" still if it depends on the platform."""
     if stored is None:
         return "dense" if x.size <= _MODERATE and _fits(x) else "krylov"
-    if not isinstance(stored, BCOO):
+    if not isinstance(stored, BCOO) or x.size <= largest_dense:
         return "dense"
-    return (
-        "dense"
-        if x.size <= largest_dense or (stored.nse >= _NEARLY_FULL * x.size**2 and _fits(x))
-        else "auto"
-    )
+    return "dense" if stored.nse >= _NEARLY_FULL * x.size**2 and _fits(x) else "auto"
 
 
 def _finite(matrix: Matrix) -> Matrix:
     """An infinite slope, as of √x at 0, would turn the whole step into NaN, so it counts as 0."""
     if isinstance(matrix, BCOO):
-        return BCOO(
-            (jnp.nan_to_num(matrix.data, posinf=0, neginf=0), matrix.indices), shape=matrix.shape
-        )
+        data = jnp.nan_to_num(matrix.data, posinf=0, neginf=0)
+        return BCOO((data, matrix.indices), shape=matrix.shape)
     return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
 
-def _fits(x: Vector, stored: Any = None) -> bool:
+def _fits(x: Vector, stored: _Stored = None) -> bool:
     return x.size <= _SMALL or _dense_bytes(x, stored) <= _memory()
 
 
-def _dense_bytes(x: Vector, stored: Any) -> int:
+def _dense_bytes(x: Vector, stored: _Stored) -> int:
     """A map that holds its matrix in parts states the shape that its system takes."""
     entries = stored.size if isinstance(stored, jax.ShapeDtypeStruct) else x.size**2
     return _DENSE_COPIES * entries * x.dtype.itemsize

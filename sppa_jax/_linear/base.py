@@ -14,6 +14,9 @@ from .._util.arrays import Vector
 from .conjugate import is_positive
 
 _PENALTY = 1e3  # κ of `is_convex` by products, whose number grows with its root
+# A pivot, or the growth of one solution, can overstate the least singular value. So a system is
+# trusted as regular only if that estimate is above this power of the cutoff.
+REGULAR_POWER = 0.75
 
 
 class System(eqx.Module):

@@ -7,20 +7,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from .._kernels.base import SolveBy, SolveSystem
+from .._kernels.base import SolveBy, SolveSystem, Square
 from .._lanes import per_platform, rarely
 from .._lanes.staging import Lanes
 from .._util.arrays import Scalar, Vector, all_finite, dot, epsilon, largest_magnitude
 from . import factors
-from .base import Jacobian, System
+from .base import REGULAR_POWER, Jacobian, System
 
 _Solve = Callable[[Any, Vector], Vector]
 
+# One refinement removes the error of √eps that `_Cholesky` leaves. If that error is so many times
+# larger, the matrix is ill-conditioned or was not symmetric after all.
+_CHOLESKY_ERROR = 30
+
 
 class Dense(Jacobian):
-    matrix: Float[Array, "n n"]
+    matrix: Square
     psd: bool = eqx.field(static=True, default=False)
 
     def mv(self, v: Vector) -> Vector:
@@ -124,11 +128,9 @@ class Dense(Jacobian):
         def defect(v: Vector) -> Vector:
             return rhs - (system.rmv(self.rmv, v) if transpose else system.mv(self.mv, v))
 
-        # One refinement removes the factor's error of √eps. If that error is much larger, the
-        # matrix is ill-conditioned or was not symmetric after all.
         first = solve(rhs)
         correction = solve(defect(first))
-        allowed = 30 * epsilon(rhs) ** 0.5
+        allowed = _CHOLESKY_ERROR * epsilon(rhs) ** 0.5
         settled = jnp.sum(jnp.abs(correction)) <= allowed * jnp.sum(jnp.abs(first))
         reliable = settled & (jnp.min(cholesky.factor.pivots) > allowed)
         return rarely(~reliable, pivoted, first + correction, rhs, limit=factors.lu_limit(len(rhs)))
@@ -148,8 +150,7 @@ class Dense(Jacobian):
             rows, matrix, columns = self._equilibrated(system, transpose)
             return columns * factors.least_norm(matrix, rows * rhs, cutoff)
 
-        # A pivot can overstate the smallest singular value, so err towards the SVD.
-        singular = ~(pivot > cutoff**0.75)
+        singular = ~(pivot > cutoff**REGULAR_POWER)
         return rarely(singular, by_svd, solution, rhs, limit=factors.svd_limit(len(rhs)))
 
     def _unless_broken(self, quick: Vector, system: System, rhs: Vector) -> Vector:
@@ -180,10 +181,10 @@ class Dense(Jacobian):
     def _by_cholesky(self, system: System) -> bool:
         return self.psd and system.commuting and system.careful is not True
 
-    def _scaled(self, system: System) -> Float[Array, "n n"]:
+    def _scaled(self, system: System) -> Square:
         return system.unit[:, None] * self.matrix * system.unit[None, :]
 
-    def _assemble(self, system: System) -> Float[Array, "n n"]:
+    def _assemble(self, system: System) -> Square:
         A, n = system.A, len(self.matrix)
         # XLA would fuse `dense` into the transposition for LAPACK, where narrow blocks are slow.
         diagonal = A.matmul(jnp.eye(n, dtype=self.matrix.dtype)) if A.blocks.narrow else A.dense()
@@ -191,7 +192,7 @@ class Dense(Jacobian):
 
 
 @jax.jit  # the scaling calls it in many places, and so traces and lowers it once
-def _largest_terms(matrix: Float[Array, "n n"], v: Vector) -> Vector:
+def _largest_terms(matrix: Square, v: Vector) -> Vector:
     return largest_magnitude(matrix * v[None, :], axis=1)
 
 
@@ -203,7 +204,7 @@ class _Definite:
     is not positive definite.
     """
 
-    def __init__(self, scaled: Float[Array, "n n"], system: System) -> None:
+    def __init__(self, scaled: Square, system: System) -> None:
         eps = epsilon(scaled)
         floor = system.B.constant(jnp.maximum(system.B.largest() * eps**0.5, eps**2))
         self.inverse = system.B.map(lambda b, floor: 1 / jnp.maximum(b, floor), floor)
@@ -215,7 +216,7 @@ class _Definite:
 
 
 class _Cholesky(_Definite):
-    def __init__(self, scaled: Float[Array, "n n"], system: System) -> None:
+    def __init__(self, scaled: Square, system: System) -> None:
         super().__init__(scaled, system)
         self.factor = factors.Factors(self.matrix, definite=True)
 

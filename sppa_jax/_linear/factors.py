@@ -10,13 +10,12 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from .._kernels.base import Square
 from .._lanes import Limit, lapack_lanes, per_platform
 from .._lanes.capacity import unsplit_lanes
 from .._lanes.chunks import in_chunks
 from .._lanes.staging import Lanes, stage
 from .._util.arrays import Vector, all_finite, dot, epsilon
-
-Square = Float[Array, "n n"]
 
 _TINY = 8  # up to this size LAPACK's cost for each call is more than that of the arithmetic
 _SVD_COST = 20  # in LU factorisations
@@ -171,7 +170,7 @@ def _library_svd(matrix: Square, _: Any) -> tuple[Square, Vector, Square]:
     return left, values, right
 
 
-def _jacobi_svd(matrix: Square, _: Any = None) -> tuple[Square, Vector, Square]:
+def _jacobi_svd(matrix: Square, _: Any) -> tuple[Square, Vector, Square]:
     """Hestenes's one-sided Jacobi method in Brent and Luk's parallel order. Values are unsorted.
 
     Rotations of [A, I] make the rows of A orthogonal, which leaves [ΣVᵀ, Uᵀ].

@@ -15,9 +15,11 @@ Linear = Callable[[Vector], Vector]
 
 _CYCLE = 10  # products in one cycle of GMRES
 _KEPT = 16  # corrections that later ones are combined with
-_PATIENCE = 20  # cycles without progress
+_PATIENCE, _GAIN = 20, 0.9  # cycles in which the residual must fall by this factor
 # On a chain of n variables the residual hardly falls until products have crossed much of it.
 _CHAIN_SHARE = 0.2
+_NOISE = 100  # the roundings that are left of a correction that earlier ones span
+_TOLERANCE_POWER = 0.8  # LSMR is asked for no more than this power of eps
 
 VECTORS = _CYCLE + 2 * _KEPT
 
@@ -58,12 +60,12 @@ def minimise_residual(
         step, image = step - dot(overlap, s.steps), image - dot(overlap, s.images)
         length = jnp.linalg.norm(image)
         # A correction that adds only rounding, or is not finite, ends the search.
-        useful = (length > 100 * epsilon(rhs) * before) & jnp.isfinite(jnp.linalg.norm(step))
+        useful = (length > _NOISE * epsilon(rhs) * before) & jnp.isfinite(jnp.linalg.norm(step))
         step, image = (jnp.where(useful, part / length, 0) for part in (step, image))
         amount = dot(s.residual, image)
         residual = s.residual - amount * image
         error, slot = jnp.linalg.norm(residual), s.cycles % _KEPT
-        record, idle = select(error < 0.9 * s.record, (error, 0), (s.record, s.idle + 1))
+        record, idle = select(error < _GAIN * s.record, (error, 0), (s.record, s.idle + 1))
         return _Search(
             s.v + amount * step,
             residual,
@@ -82,7 +84,7 @@ def minimise_residual(
 
 def least_norm(product: Linear, rhs: Vector, cutoff: Scalar, most_steps: int) -> Vector:
     """The least-squares solution of least norm, or NaN if `most_steps` do not find it."""
-    tolerance = jnp.maximum(cutoff, epsilon(rhs) ** 0.8)
+    tolerance = jnp.maximum(cutoff, epsilon(rhs) ** _TOLERANCE_POWER)
     lsmr = lx.LSMR(rtol=tolerance, atol=0, max_steps=most_steps, conlim=jnp.inf)  # pyright: ignore
     # lineax's LSMR mixes its vectors with constants of the default float type, so it runs in that.
     wide = rhs.astype(float)

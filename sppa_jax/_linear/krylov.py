@@ -11,16 +11,19 @@ from jaxtyping import Array, Bool, Float
 
 from .._lanes import when
 from .._maps import Map
-from .._util.arrays import Vector, all_finite, epsilon, norm
+from .._util.arrays import Scalar, Vector, all_finite, epsilon, norm
 from .base import Jacobian, System
 from .gmres import Linear, least_norm, minimise_residual
 
 # The relative residual of a Newton step: as a rule, and when it is to be careful.
 _STEP_TARGET, _CAREFUL_TARGET = 1e-4, 1e-8
+_LEAST_TARGET = 10  # in roundings, which a product leaves anyway
+# A solution by GMRES may leave this power of eps, and must be this factor within 1/cutoff.
+_SOLVED_POWER, _REGULAR_MARGIN = 0.6, 10
 _STEP_CYCLES, _FULL_CYCLES, _LEAST_SQUARES_STEPS = 200, 2000, 20_000
 
 _COLOURS = 7  # a prime, so that the stride of a block or a grid is seldom a multiple
-_SWEEPS = 4
+_SWEEPS = 4  # of the estimate of the diagonal, each scaled by the last
 
 
 class Krylov(Jacobian):
@@ -31,7 +34,7 @@ class Krylov(Jacobian):
 
         def solve(rhs: Vector) -> Vector:
             target = jnp.where(system.careful, _CAREFUL_TARGET, _STEP_TARGET)
-            target = jnp.maximum(target, 10 * epsilon(rhs)).astype(rhs.dtype)
+            target = jnp.maximum(target, _LEAST_TARGET * epsilon(rhs)).astype(rhs.dtype)
             unit, size = _normalise(rhs)
             v = minimise_residual(product, precondition, unit, target, _STEP_CYCLES)
             return jnp.where(jnp.any(v != 0) | (size == 0), size * v, jnp.nan)
@@ -43,11 +46,13 @@ class Krylov(Jacobian):
         if transpose:
             product = _transposed(product, rhs)
         eps, (unit, size) = epsilon(rhs), _normalise(rhs)
-        v = minimise_residual(product, self._preconditioner(system), unit, 10 * eps, _FULL_CYCLES)
+        target = _LEAST_TARGET * eps
+        v = minimise_residual(product, self._preconditioner(system), unit, target, _FULL_CYCLES)
 
         # A system that this leaves unsolved, or solves with a huge v, is singular.
         error, length = norm(unit - product(v)), norm(v)
-        solved = (error <= eps**0.6 + 10 * eps * length) & (10 * cutoff * length < 1)
+        solved = error <= eps**_SOLVED_POWER + target * length
+        solved &= _REGULAR_MARGIN * cutoff * length < 1
         singular = ~solved & all_finite(error)
         unit = jnp.where(singular, unit, 0)
         v = when(singular, lambda: least_norm(product, unit, cutoff, _LEAST_SQUARES_STEPS), v)
@@ -145,12 +150,11 @@ class MatrixFree(Krylov):
         signs = jnp.asarray(np.random.default_rng(0).choice(np.array([-1, 1], np.int8), n))
         own = jnp.arange(n)[None, :] % _COLOURS == jnp.arange(_COLOURS)[:, None]
         probes = jnp.where(own, signs[None, :], 0).astype(weights.dtype)
-        return probes, jax.vmap(self.rmv if transpose else self._product())(
-            probes * weights[None, :]
-        )
+        product = self.rmv if transpose else self._product()
+        return probes, jax.vmap(product)(probes * weights[None, :])
 
 
-def _normalise(v: Vector) -> tuple[Vector, Float[Array, ""]]:
+def _normalise(v: Vector) -> tuple[Vector, Scalar]:
     size = norm(v)
     return v / jnp.where(size == 0, 1, size), size
 

@@ -13,7 +13,7 @@ from .._lanes.capacity import handed_lanes
 from .._lanes.chunks import in_chunks, redo
 from .._lanes.staging import Lanes, stage
 from .._util.arrays import Scalar, Vector
-from .base import System
+from .base import REGULAR_POWER, System
 
 # On the diagonal of the factors. Near √eps, their rounding costs refinement no more than it does.
 SHIFT = 3e-8
@@ -43,8 +43,7 @@ def least_squares(
         parts = jnp.concatenate([A.packed(), B.packed(), system.unit, *B.frames()])
         framed = [block for own in B.framed for block in own.rows.owners(B.blocks).tolist()]
         solution, growth = calls.saddle(J, parts, rhs, B.blocks.sizes, SHIFT, transpose, framed)
-        # Growth can understate the inverse's norm, so err towards the general solver.
-        return ~(growth * cutoff**0.75 <= 1), solution
+        return ~(growth * cutoff**REGULAR_POWER <= 1), solution
 
     def in_general(member: _Member, rhs: Vector) -> Vector:
         return member.general(rhs)

@@ -49,9 +49,7 @@ def build(folder: Path = BUILT, only: Sequence[str] = ()) -> str | None:
 
     A build for `only` some instruction sets suits only processors that have no other.
     """
-    compiler = (
-        f"{os.environ.get('CXX', 'c++')} {_FLAGS} {_LINKING} {os.environ.get('CXXFLAGS', '')}"
-    )
+    compiler = f"{os.getenv('CXX', 'c++')} {_FLAGS} {_LINKING} {os.getenv('CXXFLAGS', '')}"
     record = {"sources": fingerprint(), "compiler": compiler, "failure": None}
     names = list(only or INSTRUCTION_SETS) if platform.machine() == "x86_64" else ["baseline"]
     try:

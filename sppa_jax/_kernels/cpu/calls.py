@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._util.arrays import Count, PerBlock, Scalar, Vector
-from ..base import Entries, SolveBy
+from ..base import Entries, SolveBy, Square
 
 _NAMES = "affine", "program", "system", "saddle", "factorise", "substitute"
 TARGETS = tuple(f"sppa_jax_{name}" for name in _NAMES)
@@ -46,7 +46,7 @@ class Framed(NamedTuple):
 
 
 def affine(
-    M: Float[Array, "n n"],
+    M: Square,
     q: Vector,
     x0: Vector,
     tol: Scalar | None,
@@ -105,14 +105,14 @@ def saddle(
 
 
 def system(
-    J: Float[Array, "n n"], parts: Vector, rhs: Vector, sizes: Sequence[int], method: SolveBy
+    J: Square, parts: Vector, rhs: Vector, sizes: Sequence[int], method: SolveBy
 ) -> tuple[Vector, Scalar]:
     options = {"sizes": np.array(sizes, np.int32), "method": np.int64(method)}
     solution, pivot = _call("system", [rhs.shape, ()], J, parts, rhs, **options)
     return solution, pivot
 
 
-def factorise(matrix: Float[Array, "n n"], definite: bool) -> tuple[Float[Array, "rows n"], Vector]:
+def factorise(matrix: Square, definite: bool) -> tuple[Float[Array, "rows n"], Vector]:
     """Cholesky's or LU factors have the reciprocals of their diagonal in its place."""
     n = len(matrix)
     (factors,) = _call("factorise", [(n + (not definite), n)], matrix, definite=definite)

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool
 
@@ -17,6 +16,7 @@ from ..._maps import matvec
 from ..._util.arrays import Vector
 from ..base import Jacobian, System
 from . import host
+from .host.assembly import Values
 
 # Turning a block of this size that has a dense Jacobian takes 10⁷ terms, each with its own indices.
 _WIDEST_FRAMED = 210
@@ -58,27 +58,27 @@ class Sparse(Jacobian):
     def factorise(self, system: System) -> Callable[[Vector], Vector]:
         commuting = system.commuting
 
-        def task(request: host.Request, rhs: np.ndarray, careful: Any = None) -> np.ndarray:
+        def task(request: host.Request, rhs: Values, careful: Any = None) -> Values:
             return host.run(request, rhs, lambda work, rhs: work.solve(rhs, commuting, careful))
 
         flags = [jnp.asarray(system.careful)] if self.adaptive else []
         return lambda rhs: self._on_host(task, system, rhs, *flags)
 
     def is_convex(self, system: System, duals: int) -> Bool[Array, ""]:
-        def task(request: host.Request, one: np.ndarray) -> np.ndarray:
+        def task(request: host.Request, one: Values) -> Values:
             return host.run(request, one, lambda work, one: one * work.is_convex(duals))
 
         return self._on_host(task, system, jnp.ones(1, system.unit.dtype))[0] > 0
 
     def least_squares(self, system: System, rhs: Vector, cutoff: Array, transpose: bool) -> Vector:
-        def task(request: host.Request, rhs: np.ndarray, cutoff: Any, sizes: Any) -> np.ndarray:
+        def task(request: host.Request, rhs: Values, cutoff: Values, sizes: Values) -> Values:
             given = float(cutoff), transpose, sizes
             return host.run(request, rhs, lambda work, rhs: work.least_squares(rhs, *given))
 
         return self._on_host(task, system, rhs, cutoff, system.typical_sizes())
 
     def _on_host(
-        self, task: Callable[..., np.ndarray], system: System, rhs: Vector, *others: Array
+        self, task: Callable[..., Values], system: System, rhs: Vector, *others: Array
     ) -> Vector:
         """`task(request, rhs, *others)`, on NumPy arrays."""
         A, B = system.A, system.B
@@ -90,7 +90,7 @@ class Sparse(Jacobian):
             )
         packed = jnp.concatenate([system.unit, A.packed(), B.packed(), *B.frames()])
 
-        def call(indices: Any, values: Any, packed: Any, *rest: np.ndarray) -> np.ndarray:
+        def call(indices: Values, values: Values, packed: Values, *rest: Values) -> Values:
             return task(host.Request(blocks, indices, values, packed, framed), *rest)
 
         def choose(lanes: Lanes) -> Callable[[Any, Vector], Vector]:

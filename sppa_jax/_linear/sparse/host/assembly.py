@@ -10,7 +10,7 @@ from ...._sets.frames import Rows
 
 Values = np.ndarray
 
-_WIDEST_WHOLE = 4
+_WIDEST_WHOLE = 4  # a block up to this size is narrow, and needs no extra variables
 
 
 class Pattern(NamedTuple):
@@ -96,7 +96,7 @@ class Layout:
 
     Attributes:
         place: Each variable's position in its block.
-        entries: The pattern of a block diagonal matrix: full if `narrow`, else only its diagonal.
+        entries: The pattern of a block diagonal matrix: full in narrow blocks, else diagonal.
         diagonal: Where the diagonal is among `entries`.
         wide: The blocks that are not narrow.
         members: Their variables.
@@ -118,13 +118,13 @@ class Layout:
         grouped = np.concatenate([variables[:0], *(index.ravel() for index in groups)])
         self.of_columns = np.append(np.arange(blocks.count), owner[grouped])
         is_framed = np.isin(np.arange(blocks.count), owner[grouped])
-        self.narrow = (sizes <= _WIDEST_WHOLE) | is_framed
+        narrow = (sizes <= _WIDEST_WHOLE) | is_framed
         self.is_diagonal = blocks.widest == 1 and not framed
-        whole = self.narrow[owner]
+        whole = narrow[owner]
         starts = np.where(whole, blocks.starts[owner], variables)
         self.entries = Pattern(*ranges(starts, np.where(whole, sizes[owner], 1)))
         self.diagonal = np.flatnonzero(self.entries.rows == self.entries.columns)
-        self.wide, self.members = np.flatnonzero(~self.narrow), np.flatnonzero(~whole)
+        self.wide, self.members = np.flatnonzero(~narrow), np.flatnonzero(~whole)
         self.slot = np.searchsorted(self.wide, owner[self.members])
         self.first_members = np.flatnonzero(self.place[self.members] == 0)
         spectrum = np.where(whole, np.minimum(self.place, 2), 2)

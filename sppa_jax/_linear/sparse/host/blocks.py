@@ -35,13 +35,11 @@ class Operator:
         return spectra[2].take(owner), (spectra[:2] - spectra[2]).take(owner, axis=1) * self.axes
 
     def mv(self, v: Values) -> Values:
-        blocks = self.layout.blocks
+        starts, owner = self.layout.blocks.starts, self.layout.owner
         if self.layout.is_diagonal:
             return self.spectra[2] * v
         diagonal, weighted = self._parts
-        along = np.add.reduceat(self.axes * v, blocks.starts, axis=1).take(
-            self.layout.owner, axis=1
-        )
+        along = np.add.reduceat(self.axes * v, starts, axis=1).take(owner, axis=1)
         product = diagonal * v + weighted[0] * along[0] + weighted[1] * along[1]
         for (index, _, columns), U in zip(self.layout.framed, self.frames, strict=True):
             turned = self.spectra.take(columns) * np.einsum("cij,ci->cj", U, v[index])
@@ -63,8 +61,7 @@ class Operator:
 
     def rank_two(self) -> tuple[Values, Values]:
         """U and V, two rows each over `layout.members`, such that a wide block lacks UᵀV."""
-        members = self.layout.members
-        return self.axes[:, members], self._parts[1][:, members]
+        return self.wide_axes, self._parts[1][:, self.layout.members]
 
     def frame(self) -> Values:
         """The values at `layout.entries` of an orthogonal Q that makes narrow blocks diagonal.

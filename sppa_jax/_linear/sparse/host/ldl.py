@@ -20,7 +20,7 @@ from .refinement import Linear, refine
 # Without pivoting, a pivot of size δ leaves rounding of eps/δ in later ones, so δ is added to H.
 # The pivot of a null space is itself δ, and rounding would cancel it unless δ² is a few times eps.
 _REGULARISATION = 3e-8
-_LARGEST = 1e30
+_LARGEST = 1e30  # stands in for an infinite eigenvalue of H
 
 
 class Symmetric:
@@ -56,7 +56,7 @@ class Symmetric:
         self._solver = None
 
     def factorise(
-        self, A: Operator, B: Operator, G: Assembly, sign: Values, weak: Any = True
+        self, A: Operator, B: Operator, G: Assembly, sign: Values, weak: np.ndarray | bool = True
     ) -> "Factors":
         """An approximate solver, valid until the next call. It shifts the `weak` blocks."""
         layout, total = self.layout, A.spectra + B.spectra
@@ -109,7 +109,7 @@ class Factors:
         return self._solver is not None and np.sum(self._solver.pivots() <= 0) == self._negative
 
     def refined(
-        self, rhs: Values, transpose: bool, target: float, most_steps: int = 12
+        self, rhs: Values, transpose: bool, target: float, most_steps: int
     ) -> tuple[Values, float]:
         """The solution and its relative residual, as from `refine`."""
         if self._solver is None:

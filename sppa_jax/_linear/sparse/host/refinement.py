@@ -8,11 +8,12 @@ from .assembly import Values
 
 Linear = Callable[[Values], Values]
 
-_THREADED = 10_000
+_THREADED = 10_000  # from this length BLAS would wake its threads, which then spin beside XLA's
+MOST_STEPS = 12
+_PATIENCE = 3  # steps in which the residual must halve
 
 
 def inner(u: Values, v: Values) -> float:
-    """u·v. BLAS would wake its threads for a long one, and they then spin beside XLA's."""
     return u.dot(v) if len(u) < _THREADED else np.einsum("i,i", u, v)
 
 
@@ -21,7 +22,7 @@ def length(v: Values) -> np.float64:
 
 
 def refine(
-    product: Linear, solve: Linear, rhs: Values, target: float, most_steps: int = 12
+    product: Linear, solve: Linear, rhs: Values, target: float, most_steps: int = MOST_STEPS
 ) -> tuple[Values, float]:
     """A solution, and its residual relative to `rhs`, which is `target` unless progress stops.
 
@@ -34,7 +35,7 @@ def refine(
     errors = [length(residual) / size]
     first, history = v, []
     while errors[-1] > target and len(history) < most_steps:
-        if len(errors) > 3 and errors[-1] > errors[-4] / 2:
+        if len(errors) > _PATIENCE and errors[-1] > errors[-1 - _PATIENCE] / 2:
             break
         step = solve(residual)
         image = product(step)

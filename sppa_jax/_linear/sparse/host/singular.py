@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from . import lu
 from .assembly import Values
 
-_PASSES = 3
+_PASSES = 3  # each multiplies the error at a singular value σ by δ²/(σ² + δ²)
 
 
 class Pseudoinverse:

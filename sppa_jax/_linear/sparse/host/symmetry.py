@@ -11,6 +11,7 @@ from .assembly import Layout, Pattern, Values
 
 # Entries count as equal within this ratio. Refinement against the true matrix makes up the rest.
 _ASYMMETRY = 1e-6
+# So many entries turn most nonsymmetric matrices away, which matters if they change each step.
 _SAMPLE = 200
 
 
@@ -26,7 +27,6 @@ class Symmetry:
 
     def signs(self, values: Values) -> Values | None:
         """±1 for each block, or None if no signs will do."""
-        # A sample turns most nonsymmetric matrices away, which matters if they change each step.
         if self._ties(values, slice(None, None, len(values) // _SAMPLE + 1)) is None:
             return None
         if (ties := self._ties(values, slice(None))) is None:
@@ -49,6 +49,5 @@ class Symmetry:
         size = np.abs(values[part])
         other = np.abs(values[self._mirror[part]]) * self._paired[part]
         unmatched = np.abs(size - other) > _ASYMMETRY * size
-        return (
-            None if (size * unmatched).sum() > _ASYMMETRY * size.sum() else ~unmatched & (size > 0)
-        )
+        asymmetric = (size * unmatched).sum() > _ASYMMETRY * size.sum()
+        return None if asymmetric else ~unmatched & (size > 0)

@@ -1,6 +1,7 @@
 """One sparse system on the host: which factorisation solves it, and how accurately."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from ...._sets.frames import Rows
 from . import ldl, lu
 from .assembly import Assembly, Layout, Terms, Values
 from .blocks import Operator
-from .refinement import length, refine
+from .refinement import MOST_STEPS, length, refine
 from .singular import Pseudoinverse
 from .symmetry import Symmetry
 
@@ -21,6 +22,10 @@ _ROUGH_TARGET, _ROUGH_ACCEPTED, _ROUGH_STEPS = 1e-7, 1e-2, 3
 _CAREFUL_ACCEPTED = 1e-9
 _FULL_TARGET, _FULL_ACCEPTED = 1e-14, 1e-7
 _WEAK_PIVOT = 1e-4  # a scaled diagonal entry below this needs a shift to serve as a pivot
+_LEAST_CUTOFF = 1e-9  # the least δ of `Pseudoinverse`, which divides a residual by it
+
+# `_by_ldl` or `_by_lu`. It is unbound, as a cycle would keep the factors of a dropped workspace.
+_Method = Callable[..., tuple[Values, float]]
 
 
 class Request(NamedTuple):
@@ -82,7 +87,7 @@ class Workspace:
             G.set(packed.take(G.pattern.rows) * self._J * packed.take(G.pattern.columns))
             self._finite = bool(np.isfinite(packed).all() and np.isfinite(G.matrix.data).all())
             self._ldl_factors = self._lu_factors = None
-            self._inverses: dict[tuple[float, bytes], str | Pseudoinverse] = {}
+            self._inverses: dict[tuple[float, bytes], _Method | Pseudoinverse] = {}
         return self._finite
 
     def solve(self, rhs: Values, commuting: bool, careful: bool | None = None) -> Values:
@@ -93,13 +98,13 @@ class Workspace:
         if self._signs is None or not commuting:
             return self._lu()(rhs, False)
         if careful is None or careful:
-            v, error = self._refined("ldl", rhs, False, _STEP_TARGET)
+            v, error = self._by_ldl(rhs, False, _STEP_TARGET)
         else:
-            v, error = self._ldl(self._signs).refined(rhs, False, _ROUGH_TARGET, _ROUGH_STEPS)
+            v, error = self._by_ldl(rhs, False, _ROUGH_TARGET, _ROUGH_STEPS)
         accepted = _CAREFUL_ACCEPTED if careful else _ROUGH_ACCEPTED
         if error <= (_STEP_ACCEPTED if careful is None else accepted):
             return v
-        other, other_error = self._refined("lu", rhs, False, _STEP_TARGET)
+        other, other_error = self._by_lu(rhs, False, _STEP_TARGET)
         return other if other_error < error or np.isnan(error) else v
 
     def is_convex(self, duals: int) -> bool:
@@ -117,39 +122,39 @@ class Workspace:
         if (key := (cutoff, sizes.tobytes())) not in self._inverses:
             self._inverses = {key: self._choose_inverse(cutoff, sizes)}
         inverse = self._inverses[key]
-        if isinstance(inverse, str):
-            return self._refined(inverse, rhs, transpose, _FULL_TARGET)[0]
-        return inverse(rhs, transpose)
+        if isinstance(inverse, Pseudoinverse):
+            return inverse(rhs, transpose)
+        return inverse(self, rhs, transpose, _FULL_TARGET)[0]
 
-    def _choose_inverse(self, cutoff: float, sizes: Values) -> str | Pseudoinverse:
+    def _choose_inverse(self, cutoff: float, sizes: Values) -> _Method | Pseudoinverse:
         """The cheapest method that is accurate. It is the same for every right-hand side."""
         probe = np.random.default_rng(0).standard_normal(self._layout.blocks.size)
-        for method in ["lu"] if self._signs is None else ["ldl", "lu"]:
+        quick = [] if self._signs is None else [Workspace._by_ldl]
+        for method in [*quick, Workspace._by_lu]:
             # Two steps of inverse iteration bring out the smallest singular value.
-            v, error = self._refined(method, probe, False, _STEP_TARGET)
-            w, other_error = self._refined(method, v / length(v), True, _STEP_TARGET)
+            v, error = method(self, probe, False, _STEP_TARGET)
+            w, other_error = method(self, v / length(v), True, _STEP_TARGET)
             if error + other_error < _FULL_ACCEPTED and length(w) * cutoff < 1:
                 return method
         matrix = self._general.matrix(self._A, self._B, self._G.matrix.data)
         position, owner = self._general.position, self._layout.owner
-        return Pseudoinverse(matrix, position, owner, sizes, max(cutoff, 1e-9))
+        return Pseudoinverse(matrix, position, owner, sizes, max(cutoff, _LEAST_CUTOFF))
 
-    def _refined(
-        self, method: str, rhs: Values, transpose: bool, target: float
+    def _by_ldl(
+        self, rhs: Values, transpose: bool, target: float, most_steps: int = MOST_STEPS
     ) -> tuple[Values, float]:
-        if method == "ldl" and self._signs is not None:
-            return self._ldl(self._signs).refined(rhs, transpose, target)
+        assert self._signs is not None
+        if self._ldl_factors is None:
+            self._ldl_factors = self._symmetric.factorise(self._A, self._B, self._G, self._signs)
+        return self._ldl_factors.refined(rhs, transpose, target, most_steps)
+
+    def _by_lu(self, rhs: Values, transpose: bool, target: float) -> tuple[Values, float]:
         A, B, G, solver = self._A, self._B, self._G, self._lu()
 
         def product(v: Values) -> Values:
             return A.mv(v) + (G.transposed @ B.mv(v) if transpose else B.mv(G.matrix @ v))
 
         return refine(product, lambda r: solver(r, transpose), rhs, target)
-
-    def _ldl(self, signs: Values) -> ldl.Factors:
-        if self._ldl_factors is None:
-            self._ldl_factors = self._symmetric.factorise(self._A, self._B, self._G, signs)
-        return self._ldl_factors
 
     def _lu(self) -> lu.Factors:
         if self._lu_factors is None:
