@@ -48,7 +48,7 @@ _LARGEST_LINEARISED = 72  # beyond this, copying and scaling J in each step cost
 # A kernel's polish gives up at its first poor step, so it is worth starting a step later.
 _POLISH = method.POLISH / 10
 # A member that needs more steps or shorter ones would keep those beside it waiting.
-_LIMITS = {"attempt_steps": 50, "trials": 8, "finishing_steps": 5}
+_ATTEMPT_STEPS, _TRIALS, _FINISHING_STEPS = 50, 8, 5
 _PROPOSER_FINISHING = 12  # a GPU's are inexact, and a member that it leaves costs far more
 # Threshold pivoting. Diagonal pivots keep the residual of Gauss-Jordan elimination small on a
 # matrix that is nearly singular and semidefinite.
@@ -87,7 +87,7 @@ def _linearised(max_steps: int, problem: Problem, x0: Vector, assess: bool) -> S
         given = M, q, x, problem.tol, _sizes(problem)
         return calls.affine(*given, _settings(x0), steps, problem.F._structure.psd, assess)
 
-    most = min(max_steps, _LIMITS["attempt_steps"])
+    most = min(max_steps, _ATTEMPT_STEPS)
     return _solution(problem, x0, max_steps, *linearised.attempt(kernel, problem, x0, most, assess))
 
 
@@ -195,15 +195,17 @@ def _settings(like: Any) -> dict[str, float]:
         "near_zero": NEAR_ZERO,
         "unresolved": tol.unresolved,
         "nearly_singular": NEARLY_SINGULAR,
-        **_LIMITS,
+        "attempt_steps": _ATTEMPT_STEPS,
+        "trials": _TRIALS,
+        "finishing_steps": _FINISHING_STEPS,
     }
 
 
 def proposer_settings(like: Vector, max_steps: int) -> dict[str, float]:
     return _settings(like) | {
-        "attempt_steps": min(_LIMITS["attempt_steps"], max_steps),
+        "attempt_steps": min(_ATTEMPT_STEPS, max_steps),
         "finishing_steps": _PROPOSER_FINISHING,
-        "max_steps": min(_LIMITS["attempt_steps"] + _PROPOSER_FINISHING, max_steps),
+        "max_steps": min(_ATTEMPT_STEPS + _PROPOSER_FINISHING, max_steps),
         "margin": _MARGIN,
         "favour": _FAVOUR,
         "null_shift": finish.null_shift(like),
@@ -214,11 +216,9 @@ def proposer_settings(like: Vector, max_steps: int) -> dict[str, float]:
 def _polish_settings(like: Array) -> dict[str, float]:
     """The kernel computes in float64, but cannot undo the rounding of float32 data."""
     double, own = _settings(np.broadcast_to(0.0, like.shape)), _settings(like)
-    rounded = {
-        name: own[name] for name in ("epsilon", "visible", "kink", "least_shift", "unresolved")
-    }
+    rounded = {key: own[key] for key in ("epsilon", "visible", "kink", "least_shift", "unresolved")}
     rounded["rounding"] = max(double["rounding"], epsilon(like))
-    rounded["review"] = max(double["review"], 8 * epsilon(like))
+    rounded["review"] = max(double["review"], method.LEAST_ERROR * epsilon(like))
     return double | rounded | {"gain": method.CONVERGING, "patience": 1}
 
 

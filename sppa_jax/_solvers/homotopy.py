@@ -26,16 +26,22 @@ from .._sets import Geometry
 from .._util.arrays import Count, Flag, Scalar, Vector, all_finite, epsilon, norm, select
 from .shifted import restarts
 
-_FIRST_S = 1e10
-_CURVES = 16
+_FIRST_S = 1e10  # so large that the anchor alone decides the solution
+_CURVES, _NEARER = 16, 0.3  # each pair of curves is anchored this much nearer the start
 _RETURNING = 100  # a curve has turned back for good once s is so many times its first
-_BEYOND = 3  # at so many times the data over √eps, rounding in x makes the steps crawl
+_BEYOND = 3  # at so many times the data over √eps, rounding in x makes the steps short
 # Newton's homotopy begins at these s in turn, and is smooth enough there if its start is scattered
 # by this share of s times the data. It may be a closed loop, so it has only so many steps.
 _NEWTON_S, _SCATTER, _NEWTON_STEPS = (3, 0.3), 0.1, 300
 # Distances, in the norm in which the curve bends over lengths of about 1.
 _ON_CURVE, _OFF_CURVE, _FIRST_STEP, _LONGEST_STEP, _NO_STEP = 0.2, 1, 0.5, 3, 1e-5
-_CORRECTIONS, _FIRST_TRIES = 3, 30
+_CORRECTIONS, _FIRST_TRIES = 3, 30  # Newton steps back to the curve, and to its first point
+_LONGER, _SHORTER = 1.5, 3  # a step grows if it needed no correction, and shrinks if it is lost
+# s stays positive: a step along the curve changes it by at most this share, and a move keeps this.
+_MOST_CHANGE, _LEAST_KEPT = 0.9, 0.05
+# The cosine of a turn that may be a jump to another stretch of the curve, which runs the other way.
+_SHARP_TURN = 0.8
+_LAST_S_POWER = 1.5  # a curve has ended once s is below this power of eps
 
 
 class _Move(NamedTuple):
@@ -46,7 +52,7 @@ class _Move(NamedTuple):
     z: Vector
 
     def apply(self, x: Vector, s: Scalar, length: Scalar | int) -> tuple[Vector, Scalar]:
-        return x + length * self.x, s * jnp.maximum(1 + length * self.s, 0.05)
+        return x + length * self.x, s * jnp.maximum(1 + length * self.s, _LEAST_KEPT)
 
 
 class _Curve(NamedTuple):
@@ -100,13 +106,13 @@ class Homotopy(Schedule[_State, None]):
         diverged |= s > _RETURNING * _first_s(state.curves, x)
         stuck = jnp.where(curve.length > 0, curve.length < _NO_STEP, corrections > _FIRST_TRIES)
         stuck |= _is_newtons(state.curves) & (state.age > _NEWTON_STEPS)
-        ended = (state.curves == 0) | diverged | stuck | (s < eps**1.5)
+        ended = (state.curves == 0) | diverged | stuck | (s < eps**_LAST_S_POWER)
         curves, zero = state.curves + ended.astype(jnp.int32), jnp.int32(0)
 
         # Each anchor is a pseudo-random point near the start, on the whole nearer than the last.
         newton, first, pairs = _is_newtons(curves), _first_s(curves, x), state.curves // 2
         plan = restarts.constants(restarts.FIRST_SCATTERED + pairs, x)
-        spread = jnp.where(newton, _SCATTER * first / plan.radius, 0.3 ** pairs.astype(x.dtype))
+        spread = jnp.where(newton, _SCATTER * first / plan.radius, _NEARER ** pairs.astype(x.dtype))
         z = state.x0 + restarts.starting_point(plan, geometry, spread * size)
         slack = -geometry.natural_map(z, jnp.zeros_like(z), size * first / (1 + first))
         fresh = _curve_from(jnp.where(newton, z + slack, geometry.project(z)), first)
@@ -137,16 +143,16 @@ def _follow(problem: ScaledProblem, state: _State) -> tuple[Vector, Scalar, _Cur
     old = state.curve
     correction, tangent, distance, cosine = _linearise(problem, state)
     x, s = correction.apply(problem.x, state.s, 1)
-    # A sharp turn may be a jump to another stretch of the curve, which runs the other way.
     first = old.length == 0
-    near = first | ((distance < _OFF_CURVE) & (cosine > 0.8))
+    near = first | ((distance < _OFF_CURVE) & (cosine > _SHARP_TURN))
     arrived = near & (distance < _ON_CURVE)
     lost = ~arrived & ~first & ~(near & (state.corrections < _CORRECTIONS))
 
-    longer = jnp.where(state.corrections == 0, 1.5 * old.length, old.length)
-    longer = jnp.minimum(jnp.where(first, _FIRST_STEP, longer), 0.9 / jnp.abs(tangent.s))
+    longer = jnp.where(state.corrections == 0, _LONGER * old.length, old.length)
+    longer = jnp.minimum(jnp.where(first, _FIRST_STEP, longer), _MOST_CHANGE / jnp.abs(tangent.s))
     here = _Curve(old.anchor, x, s, tangent, jnp.minimum(longer, _LONGEST_STEP))
-    curve = select(arrived, here, old._replace(length=jnp.where(lost, old.length / 3, old.length)))
+    retry = old._replace(length=jnp.where(lost, old.length / _SHORTER, old.length))
+    curve = select(arrived, here, retry)
     x, s = select(arrived | lost, curve.tangent.apply(curve.x, curve.s, curve.length), (x, s))
     return x, s, curve, jnp.where(arrived | lost, 0, state.corrections + 1)
 

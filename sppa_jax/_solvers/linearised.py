@@ -24,7 +24,7 @@ from .shifted.restarts import FIRST
 from .shifted.watchdog import GAIN
 
 _STEPPING, _ARRIVED, _SOLVED, _LEFT = range(4)
-_TRIALS = 8
+_TRIALS = 8  # a lane that needs a shorter step is left to the driver
 _SLACK = 3  # the kernel descends on a scaled and smoothed residual, and this one may rise meanwhile
 
 
@@ -75,9 +75,8 @@ def attempt(
         idle = jnp.where(gained, 0, lane.idle + 1)
         arrived = found.solved & whole & (problem.tol is None or residual < problem.tol)
         phase = jnp.where(idle < FIRST.patience, _STEPPING, _LEFT)
-        phase = jnp.where(
-            arrived & (idle <= FIRST.patience), _ARRIVED if reviews else _SOLVED, phase
-        )
+        arrived &= idle <= FIRST.patience
+        phase = jnp.where(arrived, _ARRIVED if reviews else _SOLVED, phase)
         record, steps = jnp.where(gained, residual, lane.record), lane.steps + found.steps
         stepped = _Lane(
             new, residual, record, idle, steps, phase.astype(jnp.int32), lane.sensitivity
@@ -105,17 +104,11 @@ def attempt(
         given = lane, J, lane.here.y - J.mv(lane.here.x)
         return step(*given) if reviewing is False else lax.cond(reviewing, review, step, *given)
 
-    return run_loop(
-        start,
-        lambda lane: (lane.phase == _STEPPING, lane.phase == _ARRIVED),
-        turn,
-        lambda lane: (
-            lane.here,
-            lane.phase == _SOLVED,
-            lane.steps,
-            lane.residual,
-            lane.sensitivity,
-        ),
-        reviews,
-        batch_limit(problem.F, x0, problem.linear),
-    )
+    def phases(lane: _Lane) -> tuple[Array, Array]:
+        return lane.phase == _STEPPING, lane.phase == _ARRIVED
+
+    def finish(lane: _Lane) -> tuple[Iterate, Array, Count, Scalar, Sensitivity]:
+        return lane.here, lane.phase == _SOLVED, lane.steps, lane.residual, lane.sensitivity
+
+    limit = batch_limit(problem.F, x0, problem.linear)
+    return run_loop(start, phases, turn, finish, reviews, limit)

@@ -37,7 +37,7 @@ _STAGE_STEPS, _STAGE_GOAL = 4, 0.4
 # The factor on δ after a stage that took at most two steps, took more, or missed its goal.
 _QUICK, _SLOW, _MISSED = 0.17, 0.6, 4
 _SMOOTHING = 0.03  # μ is this much of a cone's mean residual
-# The last trial is taken even if it goes uphill, which crosses a kink where a search would jam.
+# The last trial is taken even if it goes uphill, which crosses a kink where a search would stall.
 _TRIALS = 5
 
 # A warm start is followed by the origin, then by the relaxation, and then by starts far away.
@@ -124,9 +124,8 @@ class ProximalSPPA(Schedule[_State, None]):
 
         def start_again() -> _State:
             away = state.attempt - _RELAXED
-            attempt = restarts.constants(
-                jnp.where(away < 0, 0, restarts.FIRST_AWAY + away), state.x
-            )
+            index = jnp.where(away < 0, 0, restarts.FIRST_AWAY + away)
+            attempt = restarts.constants(index, state.x)
             # Sticking takes reactions of the size of the slip, however slowly a contact closes.
             closing, speeds = problem.data.by_block > 0, problem.blocks.norm1(problem.offset)
             size = jnp.max(speeds, where=closing, initial=problem.data.size)

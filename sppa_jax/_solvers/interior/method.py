@@ -10,7 +10,7 @@ import enum
 from typing import ClassVar, NamedTuple, cast
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from ..._core import gap
 from ..._core.certificate import Rays
@@ -24,7 +24,7 @@ from ..._maps import Map
 from ..._results.solution import Status
 from ..._sets import Geometry
 from ..._sets.kinds.scaling import net
-from ..._util.arrays import Scalar, Vector, all_finite, epsilon, select
+from ..._util.arrays import Count, Scalar, Vector, all_finite, epsilon, select
 from .path import Path, PathPoint
 from .start import cold_point, warm_point
 
@@ -35,6 +35,12 @@ CONVERGING = 0.5  # the factor by which each polishing step must cut the residua
 PATIENCE = 15  # steps without progress before an iterate that is not good enough is given up
 _SLOW = 4  # steps without progress after which the path counts as stagnant
 POLISH = 1e-3  # the relative error at which polishing is first tried, and the factor to the next
+LEAST_ERROR = 8  # in roundings. There the path is left for good.
+# Progress is a fall of the error by this factor, or a rise of x, which may be along a certificate.
+_GAIN, _GROWTH = 0.9, 1.5
+_GOOD_GAIN, _GOOD_PATIENCE = 0.3, 2  # in place of _GAIN and PATIENCE, once an iterate would do
+_RANGE_POWER = 0.65  # beyond the data over this power of eps, rounding in F(x) hides a solution
+_VERY_FAR = 10  # an x this many times farther than `is_far` needs the reliable factorisation
 
 
 class _Phase(enum.IntEnum):
@@ -53,15 +59,15 @@ class _State(Iterate):
     point: PathPoint  # the last iterate on the path
     best: _Best
     ray: Vector  # the scaled direction in which x last ran off, or 0
-    phase: Int[Array, ""]
-    path_exhausted: Bool[Array, ""]  # whether the path has no more to give
+    phase: Count
+    path_exhausted: Bool[Array, ""]  # whether steps on the path have stopped making progress
     feasibility_only: Bool[Array, ""]  # whether it is the path of a program without its objective
     threshold: Scalar  # the error at which to polish next
     record: Scalar  # the path's error when it last made progress
     x_norm: Scalar  # and the size of x then
     residual: Scalar  # the natural residual when polishing last made progress
-    idle: Int[Array, ""]  # steps without progress
-    steps: Int[Array, ""]
+    idle: Count  # steps without progress
+    steps: Count
     inexact: Bool[Array, ""] | None  # whether rough solves, if it has any, have spoilt a step
 
 
@@ -137,10 +143,8 @@ class InteriorPoint(Schedule[_State, None]):
 
 
 def _is_out_of_range(problem: ScaledProblem, point: PathPoint) -> Bool[Array, ""]:
-    """Whether the path has led so far that rounding in F(x) would hide a solution."""
-    return (
-        jnp.max(jnp.abs(point.x * problem.scale)) * epsilon(point.x) ** 0.65 > problem.data.largest
-    )
+    size = jnp.max(jnp.abs(point.x * problem.scale))
+    return size * epsilon(size) ** _RANGE_POWER > problem.data.largest
 
 
 def _or_without_objective(problem: ScaledProblem, new: _State) -> _State:
@@ -169,7 +173,7 @@ def _or_without_objective(problem: ScaledProblem, new: _State) -> _State:
 def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     """Choose between following, polishing and settling, and do it."""
     tol = tolerances(error)
-    goal = 8 * epsilon(error)  # where the path is left for good
+    goal = LEAST_ERROR * epsilon(error)
     best = select(error < state.best.error, _Best(state.x, state.y, error), state.best)
     good = (best.error <= tol.gap) & (problem.tol is None)
     slow = state.steps >= _EASY_STEPS
@@ -177,13 +181,12 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
         good, slow = good & ~state.inexact, slow | state.inexact
     on_path = state.phase == _Phase.FOLLOW
 
-    # An x that grows is making progress too: it may be running off along a certificate.
     x_norm, residual = jnp.max(jnp.abs(problem.x)), jnp.sum(jnp.abs(problem.natural))
-    gain = jnp.where(good, 0.3, 0.9)
-    advanced = on_path & ((error < gain * state.record) | (x_norm > 1.5 * state.x_norm))
+    gain = jnp.where(good, _GOOD_GAIN, _GAIN)
+    advanced = on_path & ((error < gain * state.record) | (x_norm > _GROWTH * state.x_norm))
     converged = ~on_path & (residual < CONVERGING * state.residual)
     idle = jnp.where(advanced | converged, 0, state.idle + 1)
-    exhausted = idle >= jnp.where(good, 2, PATIENCE)
+    exhausted = idle >= jnp.where(good, _GOOD_PATIENCE, PATIENCE)
 
     arrived = on_path & ((error <= state.threshold) | exhausted) & ~state.feasibility_only
     path_exhausted = state.path_exhausted | (on_path & (exhausted | (error <= goal)))
@@ -194,7 +197,7 @@ def _step(problem: ScaledProblem, state: _State, error: Scalar) -> _State:
     # The Jacobian of a nonlinear F was taken off the path, so the way back takes a turn.
     following = ~polishing & ~path_exhausted & (on_path | problem.F.affine)
     slow |= idle >= _SLOW
-    careful = ~good & (path_exhausted | slow | problem.is_far(x_norm / 10))
+    careful = ~good & (path_exhausted | slow | problem.is_far(x_norm / _VERY_FAR))
     plan = _Plan(following, polishing, careful)
     point, moved, polished, ray = _either_step(problem, state, plan)
     if (inexact := state.inexact) is not None:

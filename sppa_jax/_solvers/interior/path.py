@@ -12,7 +12,7 @@ cone it then moves to the homogeneous embedding of Andersen and Ye, which adds t
 
 That always has a path, at the price of a third solve. Dividing by τ after each step keeps τ = 1,
 so x is still an iterate of the problem itself, and runs off along a certificate if there is no
-solution. Where rounding stops that flight, plain steps take over again and sharpen its direction.
+solution. Where rounding stops its growth, plain steps take over again and sharpen its direction.
 """
 
 from collections.abc import Callable
@@ -31,9 +31,10 @@ from ..._util.arrays import Flag, Scalar, Vector, all_finite, norm
 
 Solve = Callable[[Vector], Vector]
 
-SHORT_STEP = 0.1
-_FLIGHT = 10
-_NO_STEP = 1e-4
+# The embedding begins after a step shorter than this, or one that is so many times as large as x.
+SHORT_STEP, _DIVERGING = 0.1, 10
+_NO_STEP = 1e-4  # a shorter step counts as none
+_TRIALS = 15  # of the line search for a nonlinear F
 
 
 class PathPoint(NamedTuple):
@@ -93,22 +94,19 @@ class Path:
 
         def at(length: Scalar) -> PathPoint:
             tau = 1 + length * dtau
-            there, slack = (
-                (x + length * dx) / tau / self.problem.scale,
-                (s + length * ds) / tau * self.problem.scale[None],
-            )
+            there = (x + length * dx) / tau / self.problem.scale
+            slack = (s + length * ds) / tau * self.problem.scale[None]
             return PathPoint(there, self.problem.F(there), slack, (kappa + length * dkappa) / tau)
 
         if not self.problem.F.affine:
             return self._search(lambda fraction: at(fraction * longest), active)
         new = at(longest)
-        diverging = jnp.max(jnp.abs(longest * dx)) > _FLIGHT * jnp.max(jnp.abs(x))
+        diverging = jnp.max(jnp.abs(longest * dx)) > _DIVERGING * jnp.max(jnp.abs(x))
         switch = (mark == 0) & (mu > 0) & ((longest < SHORT_STEP) | diverging)
         switch &= not self.problem.geometry.bounded
         moved = all_finite(new.y - net(new.s)) & (switch | (longest > _NO_STEP))
-        return new._replace(
-            kappa=jnp.where(switch, mu, jnp.where(embedded, new.kappa, mark))
-        ), moved
+        mark = jnp.where(switch, mu, jnp.where(embedded, new.kappa, mark))
+        return new._replace(kappa=mark), moved
 
     def _embedding(
         self, solve: Solve, embedded: Flag
@@ -145,7 +143,6 @@ class Path:
         self, at: Callable[[Scalar], PathPoint], active: Flag
     ) -> tuple[PathPoint, Bool[Array, ""]]:
         """Shorten the step until the curvature of F no longer undoes it."""
-
         geometry, scale = self.problem.geometry, self.problem.scale
 
         def merit(point: PathPoint) -> Scalar:
@@ -156,5 +153,5 @@ class Path:
             new = at(fraction)
             return (merit(new.scaled(scale)) < merit(self.point)) | jnp.logical_not(active), new
 
-        found, new = backtrack(trial, ever_shorter, 15, self.point.x.dtype)
+        found, new = backtrack(trial, ever_shorter, _TRIALS, self.point.x.dtype)
         return new, found

@@ -11,6 +11,9 @@ from ..._util.arrays import Scalar, Vector, all_finite, epsilon
 from .path import PathPoint
 
 _GROWTH = 100  # the most by which F at the first point may exceed F at the start
+_TRIALS = 20  # of the search for such a point
+# Where y is far inside the cone, as at a loose bound, s starts this share as far in, and x less.
+_DEPTH_SHARE = 0.1
 # A start with the relative residual ρ gets μ = WARM_MU·ρ^WARM_POWER. With less, a change of the
 # active set takes short steps. From WARM_REACH on, the origin is the safer start. These took the
 # fewest steps on control loops and random programs, without costing any start two steps.
@@ -29,8 +32,7 @@ def cold_point(problem: ScaledProblem) -> PathPoint:
         x, y, problem = start.x, start.y, ScaledProblem.afresh(problem.given, start)
     scale, geometry = problem.scale, problem.geometry
     size = DataNorms.of(geometry, y / scale).size
-    # Where y is far inside the cone, as at a loose bound, s starts as far in and x that much less.
-    stretch = jnp.maximum(0.1 * geometry.depth(y / scale) / size, 1)
+    stretch = jnp.maximum(_DEPTH_SHARE * geometry.depth(y / scale) / size, 1)
     stretch = jnp.where(jnp.isinf(geometry.upper), stretch, 1)
     move, slack = enter(geometry, x * scale, size / stretch, size**2)
 
@@ -41,7 +43,7 @@ def cold_point(problem: ScaledProblem) -> PathPoint:
         return jnp.all(tame), (there, value)
 
     # An F that grows fast, as exp(x) does, would take a step for each factor of e to come back.
-    _, first = inside(1) if F.affine else backtrack(inside, ever_shorter, 20, x.dtype)
+    _, first = inside(1) if F.affine else backtrack(inside, ever_shorter, _TRIALS, x.dtype)
     return PathPoint(*first, slack * scale[None], jnp.zeros_like(size))
 
 

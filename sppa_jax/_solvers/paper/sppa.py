@@ -132,12 +132,11 @@ class SPPA(Published[_State, _Equation]):
             state.equation,
         )
         eligible = finished(state.equation) | (state.equation.steps == 0)
-        # An α that has overflowed is the method's own dead end, and no fault of F.
+        # An α that has overflowed stalls the method, and is no fault of F.
         overflowed = jnp.isinf(equation.alpha)
         stuck = state.singular | overflowed | (equation.number >= _EQUATIONS)
-        return Examination(
-            failure(jnp.where(overflowed, y, equation.H), stuck), eligible=eligible
-        ), equation
+        status = failure(jnp.where(overflowed, y, equation.H), stuck)
+        return Examination(status, eligible=eligible), equation
 
     def step(self, problem: Problem, state: _State, work: _Equation) -> _State:
         alpha, mu = work.alpha, work.mu

@@ -28,7 +28,7 @@ TIE = 1.001  # a merit within this factor of the reference is no worse, but for 
 _EXPLOSION = 100  # the most that one step may multiply the size of F by
 _NEARLY_SOLVED = 1e-3  # the relative residual of an iterate from which an attempt may resume
 _SUSPICION = 3  # idle steps after which a promise of symmetry is doubted
-_HUGE = 100  # a block with so many times the others' data is a problem apart
+_HUGE = 100  # a block with so many times the others' data sets no distance for them, once solved
 
 
 class _State(Iterate):
@@ -106,10 +106,8 @@ class ShiftedSPPA(Schedule[_State, None]):
         repeat = not problem.F.affine and (state.attempt == 1) & ~(
             all_finite(state.y) | state.no_origin
         )
-        attempt, no_origin = (
-            state.attempt + (restart & jnp.logical_not(repeat)).astype(jnp.int32),
-            state.no_origin | repeat,
-        )
+        attempt = state.attempt + (restart & jnp.logical_not(repeat)).astype(jnp.int32)
+        no_origin = state.no_origin | repeat
 
         def next_start() -> Vector:
             following = restarts.constants(attempt, state.x)
@@ -197,7 +195,7 @@ def _next_start(
     data: PerBlock,
     near: Flag,
 ) -> Vector:
-    # A huge block that is solved stays solved, and sets no distance for the others.
+    # A huge block that is solved stays solved.
     apart = ~progress.unsettled & (data > _HUGE * jnp.max(jnp.where(progress.unsettled, data, 0)))
     apart &= jnp.any(progress.unsettled & (data > 0))
     size = jnp.max(jnp.where(apart, 0, data))

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from ..._core.newton import QUICK, Progress, Rates
 from ..._core.problem import ScaledProblem
 from ..._sets import Geometry
-from ..._util.arrays import Scalar, Vector, epsilon
+from ..._util.arrays import Count, Scalar, Vector, epsilon
 
 
 class Attempt(NamedTuple):
@@ -71,7 +71,7 @@ FIRST_AWAY = next(index for index, attempt in enumerate(_ATTEMPTS) if attempt.ra
 FIRST_SCATTERED = next(index for index, attempt in enumerate(_ATTEMPTS) if attempt.seed)
 
 
-def constants(index: Int[Array, ""], like: Array) -> Attempt:
+def constants(index: Count, like: Array) -> Attempt:
     table = jnp.asarray(np.array([jax.tree.leaves(each) for each in _ATTEMPTS], like.dtype))
     row = jax.tree.structure(FIRST).unflatten(table.at[index].get(mode="clip"))
     return jax.tree.map(lambda own, value: value > 0 if type(own) is bool else value, FIRST, row)
@@ -89,7 +89,7 @@ def margin(attempt: Attempt, problem: ScaledProblem, progress: Progress) -> Scal
     return jnp.sqrt(near) * jnp.sqrt(jnp.max(distances, where=reachable, initial=near))
 
 
-def starting_point(attempt: Attempt, geometry: Geometry, size: Float[Array, ""]) -> Vector:
+def starting_point(attempt: Attempt, geometry: Geometry, size: Scalar) -> Vector:
     """Where an attempt starts, for data of this size: inside the set, or at the origin."""
     # A Weyl sequence: evenly spread in [−1, 1], and the same on every device.
     steps = np.modf(np.sqrt(np.arange(geometry.blocks.size) * 3.7 + 2.3) * 1e3)[0]
