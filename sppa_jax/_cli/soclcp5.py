@@ -18,8 +18,7 @@ from .. import problems, solve
 from .._front.batch.plan import Plan
 from .._lanes.capacity import host_memory
 from .._results.solution import Status
-from . import hosts
-from .options import SOLVERS
+from . import hosts, options
 from .output import check_target, complain, save_arrays
 
 _FIELDS = ("status", "steps", "residual")
@@ -38,7 +37,15 @@ _MEMORY_SHARE = 0.75  # of the machine, which the results may fill
 )
 @click.option("--rank", type=click.IntRange(1), help="The rank of each matrix.  [default: n]")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
-@click.option("--solver", type=click.Choice(list(SOLVERS)), default="shifted", show_default=True)
+@click.option(
+    "--solver",
+    default="shifted",
+    show_default=True,
+    metavar="NAME",
+    help=f"{options.SOLVER_NAMES}.",
+)
+@options.sigma_option
+@options.smoothing_option
 @click.option("--tol", type=float, help="Bound on the residual.  [default: the solver's own test]")
 @click.option(
     "--precision", type=click.Choice(["float64", "float32"]), default="float64", show_default=True
@@ -88,15 +95,21 @@ def _run(
     rank: int | None,
     seed: int,
     solver: str,
+    sigmas: tuple[float, ...],
+    smoothings: tuple[str, ...],
     tol: float | None,
     precision: str,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The report, and the arrays for `out`."""
+    # Importing or checking a solver may start JAX, so this must follow `hosts.started`.
+    chosen, *others = options.entrants([solver], sigmas, smoothings)
+    if others:
+        raise click.UsageError("soclcp5 runs one solver. Give --sigma and --smoothing once each.")
 
     def member(index: Array) -> dict[str, Array]:
         key = jax.random.fold_in(jax.random.key(seed), index)
         problem = problems.soclcp5(key, n, rank, dtype=precision)
-        solution = solve(problem.F, problem.cone, solver=SOLVERS[solver](), tol=tol)
+        solution = solve(problem.F, problem.cone, solver=chosen.solver, tol=tol)
         return {name: getattr(solution, name) for name in (*_FIELDS, *["x"] * bool(out))}
 
     def indices(start: int, stop: int) -> Array:
@@ -130,6 +143,7 @@ def _run(
         "rank": rank or n,
         "seed": seed,
         "solver": solver,
+        **dict(chosen.settings),
         "precision": precision,
         "device": jax.local_devices()[0].device_kind,
         "devices": jax.device_count(),

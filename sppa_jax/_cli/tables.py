@@ -8,9 +8,8 @@ import click
 
 from .. import Status
 from ..problems import names
-from . import tables_choice, tables_profile
-from .options import SOLVERS
-from .tables_choice import Entrant
+from . import options, tables_printed, tables_profile
+from .options import Entrant
 from .tables_printed import Row, Table
 from .tables_run import Cell, Run, run_row
 
@@ -35,16 +34,10 @@ _LEGEND = (
     "solvers",
     multiple=True,
     metavar="NAME",
-    help=f"Run only this solver: {', '.join(SOLVERS)}, or MODULE:NAME for an instance of your own.",
+    help=f"Run only this solver: {options.SOLVER_NAMES}.",
 )
-@click.option("--sigma", "sigmas", multiple=True, type=float, help="SPPA's power.  [default: 1]")
-@click.option(
-    "--smoothing",
-    "smoothings",
-    multiple=True,
-    metavar="NAME",
-    help="SPPA's smoothing: softplus, chks, or MODULE:NAME for your own.  [default: the paper's]",
-)
+@options.sigma_option
+@options.smoothing_option
 @click.option(
     "--profile",
     type=click.Path(dir_okay=False, path_type=Path),
@@ -78,8 +71,8 @@ def command(
     --problem, --solver, --sigma and --smoothing may be repeated. The exit status is 0 if every run
     is solved by the solvers that --solver names, or else by the default one, and 1 if not.
     """
-    entrants = tables_choice.entrants(solvers, sigmas, smoothings)
-    tables = tables_choice.tables(number, problems, full, draws or (10 if full else 2))
+    entrants = options.entrants(solvers, sigmas, smoothings)
+    tables = _tables(number, problems, full, draws or (10 if full else 2))
     if profile:
         try:
             tables_profile.check(profile)
@@ -114,6 +107,18 @@ def command(
     if profile:
         tables_profile.draw(runs, profile)
     click.get_current_context().exit(0 if totals["solved"] == totals["count"] else 1)
+
+
+def _tables(number: int | None, problems: tuple[str, ...], full: bool, draws: int) -> list[Table]:
+    """Table `number` or all five, cut down to `problems` if any are named."""
+    chosen = []
+    for n in [number] if number else range(1, 6):
+        table = tables_printed.table(n, full, draws)
+        if rows := [row for row in table.rows if not problems or row.problem in problems]:
+            chosen.append(table._replace(rows=rows))
+    if missing := set(problems) - {row.problem for table in chosen for row in table.rows}:
+        raise click.UsageError(f"Table {number} does not hold {', '.join(sorted(missing))}.")
+    return chosen
 
 
 def _records(table: Table, row: Row, entrant: Entrant, cells: list[Cell]) -> list[dict[str, Any]]:

@@ -1,6 +1,9 @@
 """`sppa-jax soclcp5`."""
 
 import json
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ from tools import project
 
 import sppa_jax as sj
 from sppa_jax._cli import main
+from sppa_jax._lanes.capacity import host_cores
 
 
 def run(*options):
@@ -42,6 +46,37 @@ def test_failures_are_counted_and_named_and_change_the_exit_status(tmp_path):
     assert report["solved"] < report["count"] == sum(report["statuses"].values()) == 40
 
 
+OWN = sj.SPPA(sigma=0.5, smoothing=sj.smoothing.chks)
+
+
+def test_a_readers_own_solver_is_that_of_the_same_settings():
+    own = json.loads(run("--solver", f"{__name__}:OWN", "--json").stdout)
+    options = "--solver sppa --sigma 0.5 --smoothing sppa_jax.smoothing:chks --json"
+    given = json.loads(run(*options.split()).stdout)
+    plain = json.loads(run("--solver", "sppa", "--json").stdout)
+    assert own["statuses"] == given["statuses"]
+    assert own["mean_steps"] == given["mean_steps"] != plain["mean_steps"]
+    assert (own["solver"], given["solver"]) == (f"{__name__}:OWN", "sppa")
+    assert (given["sigma"], given["smoothing"]) == (0.5, "sppa_jax.smoothing:chks")
+    assert not {"sigma", "smoothing"} & plain.keys()
+
+
+@pytest.mark.slow
+def test_a_module_that_starts_jax_leaves_each_core_a_device(tmp_path):
+    source = "import jax.numpy as jnp, sppa_jax\nsolver = sppa_jax.SPPA(c2=jnp.array(0.5))"
+    (tmp_path / "mine.py").write_text(source, "utf-8")
+    env = {k: v for k, v in os.environ.items() if k not in ("JAX_NUM_CPU_DEVICES", "XLA_FLAGS")}
+    options = f"soclcp5 --n 2 --count {host_cores()} --solver mine:solver --json".split()
+    done = subprocess.run(
+        [sys.executable, "-m", "sppa_jax", *options],
+        cwd=tmp_path,
+        env=env | {"JAX_PLATFORMS": "cpu"},
+        capture_output=True,
+        check=True,
+    )
+    assert json.loads(done.stdout)["devices"] == host_cores()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -54,6 +89,12 @@ def test_failures_are_counted_and_named_and_change_the_exit_status(tmp_path):
         (["--out", "x.npz", "--n", "9000", "--count", "2000000000"], "the results need"),
         (["--processes", "2"], "need --coordinator"),
         (["--solver", "newton"], "'newton' is not one of"),
+        (["--solver", "sppa_jax:SPPA"], "must be an instance"),
+        (["--solver", "no_such_module:solver"], "PYTHONPATH"),
+        (["--sigma", "0.5"], "Add --solver sppa"),
+        (["--solver", "sppa", "--sigma", "0"], "`sigma` must be positive"),
+        (["--solver", "sppa", "--smoothing", "cubic"], "softplus, chks or MODULE:NAME"),
+        (["--solver", "sppa", "--sigma", "1", "--sigma", "0.5"], "runs one solver"),
     ],
 )
 def test_bad_options(options, message):

@@ -8,7 +8,7 @@ import pytest
 from paper_solutions import SOLUTIONS
 
 import sppa_jax as sj
-from sppa_jax._cli.tables_choice import entrants
+from sppa_jax._cli.options import entrants
 from sppa_jax._cli.tables_printed import table
 from sppa_jax._cli.tables_run import starting_point
 
