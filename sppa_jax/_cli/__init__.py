@@ -23,8 +23,5 @@ def main() -> None:
         raise click.UsageError(str(error)) from None
 
 
-main.add_command(fetch.command, "fetch")
-main.add_command(info.command, "info")
-main.add_command(soclcp5.command, "soclcp5")
-main.add_command(solve.command, "solve")
-main.add_command(tables.command, "tables")
+for module in (fetch, info, soclcp5, solve, tables):
+    main.add_command(module.command)

@@ -54,6 +54,24 @@ def save_arrays(target: Path, arrays: dict[str, Any]) -> None:
         np.savez(stream, **arrays)
 
 
+def new_figure(flag: str, size: tuple[float, float] | None = None) -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError(f"{flag} needs matplotlib: pip install 'sppa-jax[plot]'") from error
+    return Figure(figsize=size, layout="constrained")
+
+
+def check_image(flag: str, target: Path, hint: str = "") -> None:
+    if target.suffix[1:].lower() not in new_figure(flag).canvas.get_supported_filetypes():
+        raise ValueError(f"{flag} {target}: name an image (.png, .svg, .pdf){hint}")
+
+
+def save_figure(target: Path, figure: Any) -> None:
+    with replacing(target) as draft:
+        figure.savefig(draft, dpi=150)
+
+
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
     """A path to write to, which takes the place of `target` once it is complete."""

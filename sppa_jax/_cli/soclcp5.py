@@ -42,7 +42,7 @@ _MEMORY_SHARE = 0.75  # of the machine, which the results may fill
     default="shifted",
     show_default=True,
     metavar="NAME",
-    help=f"{options.SOLVER_NAMES}.",
+    help=f"One of {options.SOLVER_NAMES}.",
 )
 @options.sigma_option
 @options.smoothing_option

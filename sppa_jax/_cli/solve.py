@@ -14,6 +14,7 @@ from .. import SolveWarning, io
 from ..io._errors import MAX_SIZE, printable
 from ..io._load import KINDS
 from ..io._matrices import shape_of
+from ..io._problems import Problem
 from . import solve_output, solve_plot, solve_report
 from .options import SOLVERS
 from .output import complain
@@ -163,6 +164,7 @@ def _solve(file: Path, reading: dict[str, Any], options: dict[str, Any]) -> Resu
     return Result(file, problem.kind, problem.size, solution, time.perf_counter() - start)
 
 
-def _members(problem: Any) -> int:
-    is_complementarity = isinstance(problem, io.Complementarity)
-    return math.prod(shape_of(problem.M)[:-2] or problem.q.shape[:-1]) if is_complementarity else 1
+def _members(problem: Problem) -> int:
+    if not isinstance(problem, io.Complementarity):
+        return 1
+    return math.prod(shape_of(problem.M)[:-2] or problem.q.shape[:-1])

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from . import solve_plot
-from .output import check_target, note, save_arrays
+from .output import check_image, check_target, note, save_arrays
 from .solve_report import Result
 
 
@@ -13,7 +12,7 @@ def check(out: Path | None, plot: Path | None, files: Sequence[Path], q: Path | 
     if out and len(files) > 1:
         raise ValueError(f"--out holds the solution of one file, but {len(files)} were given")
     if plot:
-        solve_plot.check(plot)
+        check_image("--plot", plot, ", or put a bare --plot after the files")
     if out and plot and out.resolve() == plot.resolve():
         raise ValueError(f"--out and --plot both name {out}")
     inputs = [path for path in (*files, q) if path and path.exists()]

@@ -2,26 +2,17 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..io._errors import printable
-from .output import note, replacing
+from .output import new_figure, note, save_figure
 from .solve_report import Result
 
 _MOST_MEMBERS_DRAWN = 20
 # Room for the residual of every allowed step is set aside before the solve.
 _MOST_RESIDUALS = 10_000_000
 _STEPS_ALWAYS_ALLOWED = 1000  # of the order of the solvers' own budgets
-
-
-def check(path: Path) -> None:
-    formats = _figure().canvas.get_supported_filetypes()
-    if path.suffix[1:].lower() not in formats:
-        raise ValueError(
-            f"--plot {path}: name an image (.png, .svg, .pdf), or put a bare --plot after the files"
-        )
 
 
 def check_budget(max_steps: int, members: int) -> None:
@@ -31,7 +22,7 @@ def check_budget(max_steps: int, members: int) -> None:
 
 def draw(results: Sequence[Result], path: Path) -> None:
     """The residual by step, in one colour a file. A batch shows its slowest members."""
-    figure = _figure()
+    figure = new_figure("--plot", (9, 5))
     axes = figure.subplots()
     axes.set(xlabel="Newton step", ylabel="residual", yscale="log")
     axes.locator_params(axis="x", integer=True)
@@ -51,14 +42,5 @@ def draw(results: Sequence[Result], path: Path) -> None:
         # Given as labels, names would be hidden after a `_`, and typeset between two `$`.
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False, fontsize="small")
-    with replacing(path) as draft:
-        figure.savefig(draft, dpi=150)
+    save_figure(path, figure)
     note(f"The plot is in {path}.")
-
-
-def _figure() -> Any:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise ImportError("--plot needs matplotlib: pip install 'sppa-jax[plot]'") from error
-    return Figure(figsize=(9, 5), layout="constrained")

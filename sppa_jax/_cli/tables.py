@@ -10,6 +10,7 @@ from .. import Status
 from ..problems import names
 from . import options, tables_printed, tables_profile
 from .options import Entrant
+from .output import check_image, check_target
 from .tables_printed import Row, Table
 from .tables_run import Cell, Run, run_row
 
@@ -75,8 +76,9 @@ def command(
     tables = _tables(number, problems, full, draws or (10 if full else 2))
     if profile:
         try:
-            tables_profile.check(profile)
-        except (ValueError, OSError) as error:
+            check_image("--profile", profile)
+            check_target("--profile", profile)
+        except (ValueError, OSError, ImportError) as error:
             raise click.UsageError(str(error)) from None
 
     say = (lambda _: None) if as_json else click.echo

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .. import Status
-from .output import check_target, replacing
+from .output import new_figure, save_figure
 from .tables_run import Run
 
 _STYLES = ("-", "--", "-.", ":")
@@ -19,18 +18,9 @@ def ratios(costs: np.ndarray) -> np.ndarray:
     return costs / np.where(np.isfinite(best), best, 1)
 
 
-def check(path: Path) -> None:
-    try:
-        if path.suffix[1:].lower() not in _figure().canvas.get_supported_filetypes():
-            raise ValueError(f"--profile {path}: name an image (.png, .svg, .pdf)")
-    except ImportError:
-        raise ValueError("--profile needs matplotlib: pip install 'sppa-jax[plot]'") from None
-    check_target("--profile", path)
-
-
 def draw(runs: Mapping[str, Sequence[Run]], path: Path) -> None:
     """For each solver, the share of the runs that it solves within τ times the best cost."""
-    figure, lines = _figure(), []
+    figure, lines = new_figure("--profile", (11, 4)), []
     solved = np.array([[run.status == Status.SOLVED for run in own] for own in runs.values()])
     measures = {
         "Newton steps": [[max(run.steps, 1) for run in own] for own in runs.values()],
@@ -51,11 +41,4 @@ def draw(runs: Mapping[str, Sequence[Run]], path: Path) -> None:
         axes.grid(alpha=0.3)
     panels[0].set_ylabel(f"share of {solved.shape[1]} runs within τ times the best")
     figure.legend(lines, list(runs), loc="outside right upper", fontsize="small")
-    with replacing(path) as draft:
-        figure.savefig(draft, dpi=150)
-
-
-def _figure() -> Any:
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(11, 4), layout="constrained")
+    save_figure(path, figure)
