@@ -56,9 +56,8 @@ def read_matrices(tokens: Tokens, section: str) -> Cones:
     """PSDVAR or PSDCON."""
     count = tokens.integer(f"the number of matrices in {section}")
     span = tokens.take(count, f"an order in {section}")
-    orders = span.integers(1)
-    _packing.check_lengths(span, orders * (orders / 2 + 0.5))
-    return Cones(np.full(count, "PSD", object), _packing.lengths(orders), orders.astype(float))
+    orders = span.integers(1).astype(float)
+    return Cones(np.full(count, "PSD", object), _packing.lengths(span, orders), orders)
 
 
 def read_cones(tokens: Tokens, section: str, sections: dict[str, Any]) -> Cones:

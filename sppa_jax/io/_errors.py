@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 MAX_SIZE = 10_000_000
 """The most rows or columns of a matrix. Sparse storage can claim any number in a few bytes."""
@@ -16,6 +16,10 @@ class FileError(ValueError):
 
     def __init__(self, message: str) -> None:
         super().__init__(printable(message))
+
+
+def fail(line: int, message: str) -> NoReturn:
+    raise FileError(f"line {line}: {message}")
 
 
 def printable(text: object) -> str:

@@ -9,13 +9,13 @@ import math
 import tempfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from . import _variables
-from ._errors import FileError
+from ._errors import FileError, fail
 from ._problems import ConeProgram
 from ._text import quote, to_number
 
@@ -28,10 +28,6 @@ _OPTIONS = {
     "infinite_bound": math.inf,
     "large_matrix_value": math.inf,
 }
-
-
-def fail(line: int, message: str) -> NoReturn:
-    raise FileError(f"line {line}: {message}")
 
 
 def number(word: str, line: int, *infinities: float) -> float:

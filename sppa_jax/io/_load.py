@@ -100,7 +100,7 @@ def _read(path: Path, kind: str | None, is_table: bool, length: int | None = Non
         if reader.recognises(text):
             return reader.read(text)
     _table.check_octave(text)
-    if _matrix_market.BANNER.search(text, 0, 4096):
+    if _matrix_market.recognises(text):
         matrix = _matrix_market.read(text)
         return {name: matrix if length is None else as_vector(matrix, name)}
     return {name: _table.read(text, length)} if is_table else _read_numbers(text, kind)

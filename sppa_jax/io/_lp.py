@@ -6,9 +6,10 @@ from collections import defaultdict
 from typing import NamedTuple, NoReturn
 
 from . import _highs
-from ._highs import coefficient, fail, number
+from ._errors import fail
+from ._highs import coefficient, number
 from ._problems import ConeProgram
-from ._text import quote
+from ._text import line_at, quote
 
 _COMMENT = re.compile(r"\\.*|```.*")
 _SENSE = r"(?P<sense>min|max)(?:imi[sz]e|imum)?(?!\S)"
@@ -58,7 +59,7 @@ def read(text: str) -> ConeProgram:
     text = _COMMENT.sub("", text)
     start = next(_OBJECTIVE.finditer(text))  # below any title
     if early := re.search(rf"(?mi)^[ \t]*{_SECTION}[ \t]*$|[<>]=", text[: start.start()]):
-        fail(text.count("\n", 0, early.start()) + 1, "the objective must come first")
+        fail(line_at(text, early.start()), "the objective must come first")
     model = _Model(text, start.end())
     line, objective = model.objective()
     written: dict[str, list[str]] = {"st": [], "bounds": []}
@@ -90,7 +91,7 @@ class _Model:
     """A cursor over the tokens, which numbers the variables as it meets them."""
 
     def __init__(self, text: str, start: int) -> None:
-        self.line = line = text.count("\n", 0, start) + 1
+        self.line = line = line_at(text, start)
         self.columns: dict[str, int] = {}
         tokens = []
         for found in _TOKEN.finditer(text, start):

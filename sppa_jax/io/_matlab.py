@@ -85,7 +85,9 @@ def _inflate(data: memoryview) -> memoryview:
     return memoryview(inflated)
 
 
-def _variable(parts: list[tuple[int, memoryview]], order: str, wanted: Any) -> tuple[str, Any]:
+def _variable(
+    parts: list[tuple[int, memoryview]], order: str, wanted: re.Pattern[str]
+) -> tuple[str, Any]:
     """The parts are the flags, the shape, the name and then the data."""
 
     def numbers(index: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from ._errors import FileError, check_size, decoding
 
 Dense: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = Dense | sp.csr_array
+LARGEST_EXACT_INTEGER = 2**53  # in float64
 _INFINITY = 9e19  # it is written as 1e20, give or take the rounding of a later conversion
 
 
@@ -53,7 +54,7 @@ def as_vector(value: Any, name: str) -> Dense:
 def as_counts(value: Any, name: str) -> NDArray[np.int64]:
     """Sizes or indices. MATLAB stores them as floats."""
     value = as_vector(value, name)
-    valid = (value >= 0) & (value < 2**53) & (value == np.floor(value))
+    valid = (value >= 0) & (value < LARGEST_EXACT_INTEGER) & (value == np.floor(value))
     if not valid.all():
         raise FileError(f"`{name}` must hold whole numbers of 0 or more, not {value[~valid][0]:g}")
     return value.astype(np.int64)

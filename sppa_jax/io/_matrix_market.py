@@ -14,15 +14,20 @@ from ._matrices import Dense, Matrix
 from ._text import quote
 from ._tokens import Tokens
 
-BANNER = re.compile(r"(?i)%MatrixMarket(.*)")
+_BANNER_WITHIN = 4096  # characters, which leaves room for a title above it
+_BANNER = re.compile(r"(?i)%MatrixMarket(.*)")
 _QUALIFIERS = re.compile(
     r"matrix (array|coordinate) (real|double|integer|unsigned-integer|pattern) "
     r"(general|symmetric|skew-symmetric)"
 )
 
 
+def recognises(text: str) -> bool:
+    return _BANNER.search(text, 0, _BANNER_WITHIN) is not None
+
+
 def read(text: str) -> Matrix:
-    banner = next(BANNER.finditer(text))
+    banner = next(_BANNER.finditer(text))
     declared = " ".join(re.findall(r"[\w-]+", banner[1].lower()))
     if not (qualifiers := _QUALIFIERS.match(declared)):
         needed = "a real matrix is needed, such as 'matrix coordinate real general'"

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from . import _highs
-from ._errors import FileError, attempt
-from ._highs import coefficient, fail, number
+from ._errors import FileError, attempt, fail
+from ._highs import coefficient, number
 from ._problems import ConeProgram
 from ._text import quote
 
@@ -18,6 +18,7 @@ _SENSE_COMMENT = re.compile(r"(?mi)^\*SENSE:(?=M)")
 _COMMENT = re.compile(r"\*|\s+\*(\s|$)|```")
 _FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
 _FIXED_WIDTH = 61
+_ASYMMETRY = 1e-9  # the two triangles of QMATRIX may differ in their last printed digits
 _WITH_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION")
 _UNSUPPORTED = {
     r"'?INTORG'?|LI|UI": "integer variables",
@@ -207,7 +208,7 @@ class _Model:
                 remedy = "add a bound MI or LO"
                 fail(self.seen["BOUNDS", name, "u"], f"below a negative UP, {doubt}; {remedy}")
         for (i, j), value in self.mirrored.items():
-            if not math.isclose(value, self.mirrored.get((j, i), 0), rel_tol=1e-9):
+            if not math.isclose(value, self.mirrored.get((j, i), 0), rel_tol=_ASYMMETRY):
                 remedy = "QMATRIX holds both triangles, and QUADOBJ one"
                 fail(self.seen["QMATRIX", i, j], f"this entry's mirror image differs; {remedy}")
 

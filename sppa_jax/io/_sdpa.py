@@ -11,9 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import _packing
-from ._errors import MAX_SIZE, FileError
+from ._errors import MAX_SIZE, fail
+from ._matrices import LARGEST_EXACT_INTEGER
 from ._problems import ConeProgram
-from ._text import lines_of
+from ._text import line_at, lines_of
 from ._tokens import Span, Tokens
 
 _PUNCTUATION = str.maketrans(",;(){}", 6 * " ")
@@ -23,7 +24,7 @@ _COUNT = re.compile(r"\s*\+?0*[1-9][0-9]{0,17}\s*")
 _ENTRY = re.compile(r"\s*(\d+\s+){4}\S+\s*")
 # Other programs state these in what is a comment to SDPA.
 _EXTENSION = re.compile(r"(?mi)^\*[ \t]*(INTEGER|RANK1)\*?[ \t]*$")
-_SAMPLE = 20
+_SAMPLE = 20  # `recognises` tests so many of the last lines
 
 
 def recognises(text: str) -> bool:
@@ -46,17 +47,16 @@ def recognises(text: str) -> bool:
 
 def read(text: str) -> ConeProgram:
     if extension := _EXTENSION.search(text):
-        line, name = text.count("\n", 0, extension.start()) + 1, extension[1].upper()
+        line, name = line_at(text, extension.start()), extension[1].upper()
         feature = "integer variables" if name == "INTEGER" else "constraints on the rank"
-        raise FileError(f"line {line}: {feature} (*{name}) are not supported")
+        fail(line, f"{feature} (*{name}) are not supported")
     tokens = Tokens("\n".join(_lines(text)), lambda line: not line.strip())
     n = tokens.integer("the number of variables", 1, MAX_SIZE)
     span = tokens.take(tokens.integer("the number of blocks", 1), "the order of a block")
     span.require(((sizes := span.reals()) != 0) & (sizes == np.floor(sizes)), "a nonzero integer")
     # A negative order marks a diagonal block, whose entries are inequalities.
-    is_diagonal, sizes = sizes <= 1, np.minimum(np.abs(sizes), 2.0**53)
-    _packing.check_lengths(span, lengths := np.where(is_diagonal, sizes, sizes * (sizes + 1) / 2))
-    orders, lengths = sizes.astype(np.int64), lengths.astype(np.int64)
+    is_diagonal, sizes = sizes <= 1, np.minimum(np.abs(sizes), LARGEST_EXACT_INTEGER)
+    orders, lengths = sizes.astype(np.int64), _packing.lengths(span, sizes, is_diagonal)
     _check_line_end(tokens, f"the orders of the {len(orders)} blocks")
     c = tokens.reals(n, "the objective")
     _check_line_end(tokens, f"the {n} coefficients of the objective")
@@ -110,5 +110,5 @@ def _entries(tokens: Tokens) -> list[Span]:
     lines, counts = np.unique(tokens.lines[span.positions], return_counts=True)
     for i in np.flatnonzero(counts != len(names))[:1]:
         needed = f"an entry of SDPA's sparse format has five: {', '.join(names)}"
-        raise FileError(f"line {lines[i]}: found {counts[i]} numbers, but {needed}")
+        fail(int(lines[i]), f"found {counts[i]} numbers, but {needed}")
     return span.columns(*names)

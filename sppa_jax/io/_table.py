@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ._errors import FileError, decoding
+from ._errors import FileError, decoding, fail
 from ._matrices import Dense
-from ._text import WORD, is_title, lines_of, quote, to_numbers
+from ._text import WORD, is_title, line_at, lines_of, quote, to_numbers
 
 _Row = tuple[int, list[str]]  # a line's number and its cells
 _OCTAVE_TYPE = re.compile(r"(?m)^[#%] name: .*\n[#%] type: (.*\S)")
@@ -26,9 +26,9 @@ def check_octave(text: str) -> None:
     """Octave's text is a table only if it holds one full matrix."""
     for index, declared in enumerate(_OCTAVE_TYPE.finditer(text)):
         if index or not _OCTAVE_TABLES.fullmatch(declared[1]):
-            line = 1 + text.count("\n", 0, declared.end())
+            line = line_at(text, declared.end())
             cause = "a second variable" if index else f"Octave's type {quote(declared[1])}"
-            raise FileError(f"line {line}: {cause} is not read from Octave's text; use `save -v7`")
+            fail(line, f"{cause} is not read from Octave's text; use `save -v7`")
 
 
 def read(text: str, length: int | None = None) -> Dense:
@@ -54,7 +54,7 @@ def read(text: str, length: int | None = None) -> Dense:
             with np.errstate(over="ignore"):
                 values *= _values([(number, [factor[1] or factor[2]])])
         elif _OPERATOR.search(title):
-            raise FileError(f"line {number}: {quote(title)} ends in an operator; apply or drop it")
+            fail(number, f"{quote(title)} ends in an operator; apply or drop it")
     return values if length is None else values.ravel()
 
 

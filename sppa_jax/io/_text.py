@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import FileError
+from ._errors import FileError, fail
 
 # The byte-order mark of a pasted file, the end of a DOS file, and a typeset minus.
 _PLAIN_SPELLINGS = str.maketrans({"\ufeff": "", "\x1a": "", "\u2212": "-"})
@@ -42,6 +42,11 @@ def lines_of(text: str) -> list[str]:
     return text.split("\n")
 
 
+def line_at(text: str, position: int) -> int:
+    """The number, from 1, of the line that holds this character."""
+    return text.count("\n", 0, position) + 1
+
+
 def is_title(line: str) -> bool:
     """Whether a line is prose. One bad entry among numbers is a fault to report instead."""
     words = WORD.findall(line[:1000])
@@ -73,7 +78,7 @@ def _refuse_thousands(words: list[str], lines: NDArray[np.intp]) -> None:
         if parts[2] or not is_decimal[parts[1]]:
             mark = f"the {'comma' if parts[1] == ',' else 'point'} in {quote(words[i])}"
             remedy = "save the file with decimal points and without separators of thousands"
-            raise FileError(f"line {lines[i]}: {mark} may mark decimals or thousands; {remedy}")
+            fail(lines[i], f"{mark} may mark decimals or thousands; {remedy}")
 
 
 def to_number(word: str) -> float | None:

@@ -9,11 +9,10 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._errors import FileError
-from ._matrices import run_indices
+from ._errors import FileError, fail
+from ._matrices import LARGEST_EXACT_INTEGER, run_indices
 from ._text import is_title, lines_of, quote, to_numbers
 
-_LARGEST_EXACT_INTEGER = 2**53
 _LINE_OF_NUMBERS = re.compile(r"(?m)^[-+\d.,;:eEdD \t]+$")
 _OTHER_SEPARATOR = re.compile(r"\d[ \t;]+[-+.\d]")
 # A whole word such as -1,5e3, but not the row and the column in "1,5 : value".
@@ -56,7 +55,7 @@ class Tokens:
     def word(self, what: str) -> str:
         return self.take(1, what).words[0]
 
-    def integer(self, what: str, low: int = 0, high: int = _LARGEST_EXACT_INTEGER) -> int:
+    def integer(self, what: str, low: int = 0, high: int = LARGEST_EXACT_INTEGER) -> int:
         return int(self.take(1, what).integers(low, high)[0])
 
     def reals(self, count: int, what: str) -> NDArray[np.float64]:
@@ -74,7 +73,7 @@ class Tokens:
         self.fail(self.position - 1, message)
 
     def fail(self, position: int, message: str) -> NoReturn:
-        raise FileError(f"line {self.lines[position]}: {message}")
+        fail(self.lines[position], message)
 
 
 @dataclass(frozen=True)
@@ -115,9 +114,9 @@ class Span:
         self.require(np.isfinite(values), "a finite number")
         return values
 
-    def integers(self, low: int = 0, high: int = _LARGEST_EXACT_INTEGER) -> NDArray[np.int64]:
+    def integers(self, low: int = 0, high: int = LARGEST_EXACT_INTEGER) -> NDArray[np.int64]:
         values = self.tokens.values[self.positions]
-        span = f"of {low} or more" if high == _LARGEST_EXACT_INTEGER else f"from {low} to {high}"
+        span = f"of {low} or more" if high == LARGEST_EXACT_INTEGER else f"from {low} to {high}"
         only = f"{low}" if low == high else "no entry, since a size above is 0,"
         expected = f"an integer {span}" if low < high else only
         self.require((values >= low) & (values <= high) & (values == np.floor(values)), expected)
