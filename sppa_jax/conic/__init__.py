@@ -1,4 +1,4 @@
-"""Linear, quadratic and second-order cone programs."""
+"""Linear and quadratic programs, with second-order, semidefinite, exponential or power cones."""
 
 from ._solution import ConicSolution
 from ._solve import solve

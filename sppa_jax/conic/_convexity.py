@@ -18,7 +18,7 @@ from .._util.arrays import all_finite, is_concrete
 _ASYMMETRY = 1e-4
 # The negative eigenvalue, at unit diagonal, that data rounded to six or seven digits can show.
 _ROUNDING = 1e-5
-_LARGEST_DENSE = 200
+_LARGEST_DENSE = 200  # a larger sparse P that is traced is tested on the host, and stays sparse
 
 
 def is_known(P: Any) -> bool:

@@ -11,13 +11,15 @@ import numpy as np
 
 from ._solution import ConicSolution
 
+Data = tuple[Any, np.ndarray, Any, np.ndarray]  # P, c, A and b
+
 _MOST_UNKNOWNS = 200
 
 
 class Padded(NamedTuple):
     """The arguments of `solve`, and where the `n` variables and the `rows` of the original are."""
 
-    program: tuple[Any, np.ndarray, Any, np.ndarray]
+    program: Data
     cones: dict[str, Any]
     n: int
     rows: np.ndarray
@@ -35,25 +37,15 @@ class Padded(NamedTuple):
         return dataclasses.replace(solution, x=x, s=s, z=z)
 
 
-def pad(
-    P: Any,
-    c: np.ndarray,
-    A: Any,
-    b: np.ndarray,
-    zero: int,
-    nonneg: int,
-    soc: tuple[int, ...],
-    allowed: bool,
-) -> Padded:
+def pad(program: Data, allowed: bool, *, zero: int, nonneg: int, soc: tuple[int, ...]) -> Padded:
     """A program with SciPy matrices, padded and dense if that is `allowed` and it stays small."""
+    P, c, A, b = program
     n = len(c)
     size = _bucket(max(n, zero, -(-nonneg // 2)), least=16)
     count, width = (_bucket(len(soc), least=4), _bucket(max(soc), least=8)) if soc else (0, 0)
     m = 3 * size + count * width
     if not allowed or size + m > _MOST_UNKNOWNS:
-        return Padded(
-            (P, c, A, b), {"zero": zero, "nonneg": nonneg, "soc": soc}, n, np.arange(len(b))
-        )
+        return Padded(program, {"zero": zero, "nonneg": nonneg, "soc": soc}, n, np.arange(len(b)))
 
     heads = 3 * size + width * np.arange(count)
     starts, lengths = [0, size, *heads[: len(soc)]], [zero, nonneg, *soc]

@@ -33,7 +33,7 @@ LARGEST_DENSE = 400
 # Beyond so many multiplications in a dense step, LAPACK's speed outweighs the kernel's savings.
 _MOST_WORK = 2e7
 # The kernels and the host turn a semidefinite block of order k by a matrix of k⁴/4 entries.
-LARGEST_ORDER = 16
+_LARGEST_ORDER = 16
 _AMPLE = 100  # the path seldom gets below a gap of so many roundings
 
 
@@ -65,7 +65,7 @@ class Saddle(Conditions):
     A: Float[Array, "m n"]
     q: Vector
     scales: PerBlock | None = None
-    wide: bool = eqx.field(static=True, default=False)  # whether a block exceeds `LARGEST_ORDER`
+    wide: bool = eqx.field(static=True, default=False)  # whether a block exceeds `_LARGEST_ORDER`
     affine: ClassVar[bool] = True
 
     def __call__(self, x: Vector) -> Vector:
@@ -78,10 +78,8 @@ class Saddle(Conditions):
     @property
     def _structure(self) -> Structure:
         (m, n), scales = self.A.shape, self.scales
-        tall, compiled = (
-            self.wide and m > 2 * n > 0,
-            not self.wide and 0 < n * n * (m + n) <= _MOST_WORK,
-        )
+        tall = self.wide and m > 2 * n > 0
+        compiled = not self.wide and 0 < n * n * (m + n) <= _MOST_WORK
         return Structure(
             offset=lambda: self.q,
             stored=jax.ShapeDtypeStruct((m + n, 2 * n if tall else m + n), self.q.dtype),
@@ -169,7 +167,7 @@ class SparseSaddle(Affine, Conditions):
 
 
 def is_wide(cone: Cone) -> bool:
-    return max(cone.semidefinite, default=0) > LARGEST_ORDER
+    return max(cone.semidefinite, default=0) > _LARGEST_ORDER
 
 
 def conditions(

@@ -90,7 +90,9 @@ class _Product(NamedTuple):
     pattern: Any
 
     @staticmethod
-    def of(a: Any, b: Any, sizes: tuple[int, int, int], most: int) -> "_Product | None":
+    def of(
+        a: np.ndarray, b: np.ndarray, sizes: tuple[int, int, int], most: int
+    ) -> "_Product | None":
         """For patterns of shapes `sizes[:2]` and `sizes[1:]`. None beyond `most` terms."""
         in_a = np.flatnonzero((a < sizes[:2]).all(axis=1))
         in_b = np.flatnonzero((b < sizes[1:]).all(axis=1))

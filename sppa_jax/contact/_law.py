@@ -30,7 +30,7 @@ from ._rows import Rows, add_diagonal
 
 # c is the friction coefficient, which keeps a symmetric W symmetric, but no less than this. At
 # friction 0, x_T then still opposes the slip, which is what the derivative in friction needs.
-LEAST_WEIGHT = 0.05
+_LEAST_WEIGHT = 0.05
 # Siconos's bound on its local error is 1e-8. This leaves room for a checker's rounding.
 _LOCAL_ERROR, _LOCAL_ERROR_FLOAT32 = 9e-9, 1e-4
 # Redundant contacts may never settle on an active set. The first backward error then suffices, and
@@ -68,7 +68,7 @@ class Contacts(eqx.Module):
     def weights(self) -> Vector:
         """The factors c on the velocities. They are 0 in a direction that is switched off."""
         largest = self.largest[:, None]
-        weights = jnp.where(largest < LEAST_WEIGHT, LEAST_WEIGHT, largest)
+        weights = jnp.where(largest < _LEAST_WEIGHT, _LEAST_WEIGHT, largest)
         if self.elliptic:
             weights *= jnp.where(
                 largest == 0, 1, self.friction / jnp.where(largest == 0, 1, largest)
@@ -89,7 +89,7 @@ class Contacts(eqx.Module):
     def rounded(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
         """r and u from x and y = F(x), in units that make each cone round at its largest width."""
         largest = self.largest[:, None]
-        weights = self.rows.on_tangents(jnp.maximum(largest, LEAST_WEIGHT))
+        weights = self.rows.on_tangents(jnp.maximum(largest, _LEAST_WEIGHT))
         return self.rows.on_tangents(largest) * x, (y - self.slip(y)) / weights
 
 
@@ -222,7 +222,7 @@ class Coulomb(Relaxable, Standard):
         assert tol is not None
         natural = contacts.blocks.norm(problem.geometry.natural_map(here.x, here.y))
         return jnp.all(
-            (contacts.largest >= LEAST_WEIGHT) | (natural[contacts.rows.singles :] < tol)
+            (contacts.largest >= _LEAST_WEIGHT) | (natural[contacts.rows.singles :] < tol)
         )
 
     def measure(self, evidence: Evidence, hides_data: Flag) -> tuple[Flag, Scalar]:

@@ -1,7 +1,8 @@
-"""The two front doors of frictional contact."""
+"""Frictional contact in local and in global form."""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -195,7 +196,9 @@ class _Model(NamedTuple):
         return Coulomb(Affine(matrix, jnp.where(used, self.response.q, 0)), contacts, used)
 
 
-def _answer(model: _Model, start: Vector | None, options: dict[str, Any]) -> tuple[Solution, Any]:
+def _answer(
+    model: _Model, start: Vector | None, options: dict[str, Any]
+) -> tuple[Solution, Callable[[], str]]:
     """The solution, and a function that gives the advice for its warning."""
     solution = _solve(model, start, options)
     if not (is_concrete(solution.status) and all(map(is_concrete, jax.tree.leaves(model)))):

@@ -1,4 +1,8 @@
-"""CVXPY's linear, quadratic and second-order cone programs: a `Solver`, and a `Layer` for JAX."""
+"""CVXPY's convex problems: a `Solver`, and a `Layer` for JAX.
+
+Both take linear and quadratic programs, and second-order, semidefinite, exponential and power
+cones.
+"""
 
 try:
     from ._layer import Layer, LayerSolution

@@ -11,7 +11,7 @@ from .._sets import Cone
 from .._solvers import InteriorPoint
 from ..conic import ConicSolution
 from ..conic._inputs import normalise
-from ..conic._padding import pad
+from ..conic._padding import Data, pad
 from ..conic._solve import solve_checked
 
 _NEARLY = 5e-5  # the relative error of an inaccurate solution, as in Clarabel
@@ -32,6 +32,10 @@ class StandardForm(NamedTuple):
     power: tuple[float, ...] = ()
 
     @property
+    def program(self) -> Data:
+        return self.P, self.c, self.A, self.b
+
+    @property
     def others(self) -> dict[str, Any]:
         """The cones after `soc`."""
         return {"semidefinite": self.semidefinite, "exp": self.exp, "power": self.power}
@@ -50,7 +54,8 @@ class StandardForm(NamedTuple):
 def solve(form: StandardForm, start: np.ndarray | None, options: dict[str, Any]) -> ConicSolution:
     linear = options.get("linear", "auto")
     options = {name: value for name, value in options.items() if name != "linear"}
-    padded = pad(*form[:7], allowed=linear == "auto" and not any(form.others.values()))
+    allowed = linear == "auto" and not any(form.others.values())
+    padded = pad(form.program, allowed, zero=form.zero, nonneg=form.nonneg, soc=form.soc)
     options |= {"solver": InteriorPoint(linear=linear), "x0": padded.start(start)}
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", SolveWarning)  # CVXPY reports the status in its own way
@@ -61,7 +66,7 @@ def solve(form: StandardForm, start: np.ndarray | None, options: dict[str, Any])
 
 def is_nearly_optimal(form: StandardForm, found: ConicSolution) -> bool:
     """Whether each row, and the duality gap, holds to a few digits of its terms or of 1."""
-    P, c, A, b = form[:4]
+    P, c, A, b = form.program
     x, z = np.asarray(found.x), np.asarray(found.z)
     with np.errstate(all="ignore"):
         Px, s = np.zeros_like(x) if P is None else P @ x, b - A @ x
