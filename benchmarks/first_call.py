@@ -56,8 +56,9 @@ def gradient(solve, **options):
     return jax.grad(lambda M, q: jnp.sum(solve(M, q, **options) ** 2), argnums=(0, 1))
 
 
+BASELINE = "optimistix: a nonlinear batch"
 CALLS = {
-    "optimistix: a nonlinear batch": lambda: jax.jit(peer),
+    BASELINE: lambda: jax.jit(peer),
     "Outside jit: one solve": lambda: single,
     "Outside jit: a nonlinear batch": lambda: nonlinear,
     "Outside jit: the gradient of an affine batch": lambda: gradient(affine),
@@ -88,10 +89,10 @@ def seconds(name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="the calls whose name holds this")
-    options, (baseline, *names) = parser.parse_args(), CALLS
-    (unit,) = in_fresh_process(seconds, baseline)
+    options, (_, *names) = parser.parse_args(), CALLS
+    (unit,) = in_fresh_process(seconds, BASELINE)
     heading("Call", "CPU seconds", "Times optimistix's", "Another batch size, s")
-    row(baseline, f"{unit:.1f}", 1, "")
+    row(BASELINE, f"{unit:.1f}", 1, "")
     for name in (name for name in names if options.only in name):
         first, *again = in_fresh_process(seconds, name)
         row(name, f"{first:.1f}", f"{first / unit:.1f}", "".join(f"{s:.1f}" for s in again))

@@ -20,6 +20,7 @@ from timing import heading, measure, row
 import sppa_jax as sj
 
 SLOW_BATCH = 32  # diffcp gains nothing from a larger batch
+DIFFCP_OPTIONS = {"solve_method": "Clarabel", "mode": "dense"}, {"mode": "dense"}, {}
 
 
 def differentiate(layer, w):
@@ -38,7 +39,7 @@ def cvxpylayers(model, w, count):
         model.problem, model.parameters, [model.variable], solver="DIFFCP", gp=model.gp
     )
     values = first(model, SLOW_BATCH)
-    for options in ({"solve_method": "Clarabel", "mode": "dense"}, {"mode": "dense"}, {}):
+    for options in DIFFCP_OPTIONS:
         run = differentiate(lambda *values, o=options: layer(*values, solver_args=o), w)
         yield measure(run, values, budget=0).seconds * count / min(count, SLOW_BATCH)
 

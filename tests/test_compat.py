@@ -30,15 +30,33 @@ def test_no_other_module_uses_them():
     assert users == {package / "_compat"}
 
 
-def test_importing_needs_none_of_them_nor_qdldl():
+def test_importing_needs_none_of_them_nor_qdldl_nor_pytorch():
     script = """
 import sys, equinox, lineax, jax.experimental.sparse
 for name in "core extend.core interpreters custom_batching experimental.buffer_callback".split():
     sys.modules["jax." + name] = None
 sys.modules["qdldl"] = None
-import sppa_jax.conic, sppa_jax.contact, sppa_jax._cli
+import sppa_jax.conic, sppa_jax.contact, sppa_jax.nn, sppa_jax._cli
+assert "torch" not in sys.modules
+sys.modules["torch"] = None
+try:
+    sppa_jax.torch
+except ModuleNotFoundError as error:
+    sys.exit("sppa-jax[torch]" not in str(error))
+sys.exit(1)
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_a_replay_starts_from_what_was_saved():
+    def fn(a):
+        root = jax.lax.while_loop(lambda x: x * x < a, lambda x: x + 1, 0.0)
+        return [a * _compat.saved(jax.lax.stop_gradient(root)), a > 0]
+
+    replay, a = _compat.Replay(fn, [jax.ShapeDtypeStruct((), float)]), jnp.array(9.0)
+    assert list(map(float, replay.run(jit, a))) == list(map(float, replay.first(a))) == [27, 1, 3]
+    assert replay.differentiable == [True, False]
+    assert jax.grad(lambda a: replay.again([jnp.array(5.0)], [a])[0])(a) == 5
 
 
 def test_a_deferred_program_sees_its_platform_and_every_vmap():

@@ -74,6 +74,7 @@ def shapes(text):
 
 def close(actual, expected, tol):
     """Compare entry by entry, relative to the largest expected entry or to 1."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
     assert np.all(np.isfinite(actual))
     scale = max(np.max(np.abs(expected), initial=0), 1)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * scale)

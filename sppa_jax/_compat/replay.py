@@ -42,6 +42,8 @@ class Replay:
         self._first, _ = dce_jaxpr(first, [True] * outputs + used[:kept], True)
         self._segments = Segments(_core().ClosedJaxpr(self._first, []))
         self.saved = sum(used[:kept])
+        ends = *self._first.invars, *self._first.outvars
+        self.size = sum(atom.aval.size for atom in ends)  # the numbers that `first` takes and gives
 
     def run(self, jit: Callable[..., Any], *args: Array) -> Sequence[Array]:
         """`first` on values, with each stage of a solve compiled when it is needed."""

@@ -185,12 +185,11 @@ def answer(request: Request, found: Solution | None = None) -> Solution:
 
 @front_jit
 def _solve(request: Request, found: Solution | None) -> Solution:
-    solution = search(request) if found is None else found
-    x, y = saved((solution.x, solution.y))
-    if request.x0.size and request.coarse is not None:
-        solution = as_written(request.coarse, request.problem, solution)
-    solution = saved(solution)
+    solution = saved(search(request) if found is None else found)
+    x, y = solution.x, solution.y
     if request.x0.size:
+        if request.coarse is not None:
+            solution = saved(as_written(request.coarse, request.problem, solution))
         x, y = _differentiable(request, dataclasses.replace(solution, y=y))
         y = y if request.coarse is None else graft(solution.y, y)
     aux = None if request.aux is None else evaluate_at(request.aux, x, solution.success)

@@ -1,8 +1,8 @@
 """A `Function` as an operation of PyTorch. Its rules are operations of the same kind."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -10,8 +10,14 @@ from torch import Tensor
 from ._program import Function, Mask, Program, spread
 from ._widths import Widths
 
+Fn = TypeVar("Fn", bound=Callable[..., Any])
 
-@torch.compiler.disable
+
+def uncompiled(fn: Fn) -> Fn:
+    """`torch.compile` runs it as it is, between its graphs."""
+    return cast(Fn, torch.compiler.disable(fn))
+
+
 def apply(
     function: Function, tensors: Sequence[Tensor], batched: Mask = ()
 ) -> tuple[Program, Sequence[Tensor]]:
@@ -45,8 +51,9 @@ def _apply(function: Function, tensors: Sequence[Tensor]) -> tuple[Program, Sequ
     return program, cast(Sequence[Tensor], _Operation.apply(program, *tensors))
 
 
+@uncompiled
 def _results(function: Function, tensors: Sequence[Tensor], batched: Mask = ()) -> Sequence[Tensor]:
-    program, outputs = cast(Any, apply)(function, tensors, batched)
+    program, outputs = apply(function, tensors, batched)
     return outputs[: program.results]
 
 

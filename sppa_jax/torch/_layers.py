@@ -14,8 +14,9 @@ from .. import nn
 from .._results.solution import Solution, or_nan, report
 from .._sets import Set
 from .._util.checks import check_flag
+from ._autograd import uncompiled
 from ._solve import each_member, listed, over_leading_axes
-from ._tensors import settings
+from ._tensors import jax_dtype, settings
 from ._wrap import Batch, Bridge, codes, unbatched
 
 if TYPE_CHECKING:
@@ -46,12 +47,14 @@ class Layer(torch.nn.Module):
         self._throw = check_flag("throw", options.pop("throw", False))
         self._layer = cvxpy.Layer(problem, parameters, variables, **options)
 
+    @uncompiled
     def forward(self, *values: Any, **options: Any) -> tuple[Tensor, ...]:
         """The value of each variable, or NaN if the solve failed. It takes what `solve` takes."""
         throw = check_flag("throw", options.pop("throw", self._throw))
         x, status = _layer(self._layer, False, *self._marked(values, options))
         return report(x, codes(status), throw)
 
+    @uncompiled
     def solve(self, *values: Any, **options: Any) -> "cvxpy.LayerSolution":
         """The variables, the duals, the objective and the status, as tensors.
 
@@ -66,7 +69,6 @@ class Layer(torch.nn.Module):
         solution, status = _layer(self._layer, True, *self._marked(values, options))
         return report(solution, codes(status), throw)
 
-    @torch.compiler.disable
     def _marked(self, values: Sequence[Any], options: dict[str, Any]) -> tuple[Any, Any]:
         """With each batch marked. The JAX layer refuses whatever is wrong."""
         ranks = dict(enumerate(len(own.shape) for own in self._layer._parameters))
@@ -118,8 +120,8 @@ class MonotoneLayer(torch.nn.Module):
         self._throw = check_flag("throw", options.pop("throw", False))
         dtype, seed = dtype or torch.get_default_dtype(), torch.randint(2**31, (), device="cpu")
         with settings(seed.device, dtype == torch.float64):
-            key, name = jax.random.key(int(seed)), str(dtype).removeprefix("torch.")
-            layer = nn.MonotoneLayer(in_size, cone, key=key, dtype=name, **options)
+            key = jax.random.key(int(seed))
+            layer = nn.MonotoneLayer(in_size, cone, key=key, dtype=jax_dtype(dtype), **options)
         for own in _WEIGHTS:
             value = torch.tensor(np.array(getattr(layer, own)), device=device)
             self.register_parameter(own, torch.nn.Parameter(value))
@@ -130,11 +132,13 @@ class MonotoneLayer(torch.nn.Module):
         """The set that the output lies in."""
         return self._outline.cone
 
+    @uncompiled
     def forward(self, u: Tensor, x0: Any = None, *, grad_smoothing: Any = None) -> Tensor:
         """`solve(...).x`, or NaN if that failed."""
         x, status = self._run(False, u, x0, grad_smoothing)
         return report(x, codes(status), self._throw)
 
+    @uncompiled
     def solve(self, u: Tensor, x0: Any = None, *, grad_smoothing: Any = None) -> Solution:
         """The whole `Solution`, whose fields are tensors.
 
@@ -146,7 +150,6 @@ class MonotoneLayer(torch.nn.Module):
         solution, status = self._run(True, u, x0, grad_smoothing)
         return report(solution, codes(status), self._throw)
 
-    @torch.compiler.disable
     def _run(self, whole: bool, u: Tensor, x0: Any, smoothing: Any) -> tuple[Any, Tensor]:
         weights = [getattr(self, name) for name in _WEIGHTS]
         return over_leading_axes(

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._compat import Replay
 from .._lanes import capacity
 from .._lanes.eager import Static, quick_jit
-from ._tensors import device_of, is_double, settings, to_jax, to_torch
+from ._tensors import device_of, is_double, settings, to_jax, to_torch, type_of
 from ._widths import Widths
 
 Mask = tuple[bool, ...]
@@ -44,18 +44,16 @@ class Program:
             # A tensor may be changed in place, so no result may share the memory of another array.
             return [jnp.array(result, copy=True) for result in results]
 
-        self._place, self._calls = (device_of(tensors), is_double(tensors)), 0
+        self._place, self._work = (device_of(tensors), is_double(tensors)), 0
         with settings(*self._place):
-            arrays = map(to_jax, tensors)
-            self._replay = Replay(flat, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays])
+            self._replay = Replay(flat, list(map(type_of, tensors)))
         self.inputs, self.results = len(tensors), len(self._replay.differentiable)
         self.differentiable = (*self._replay.differentiable, *[False] * self._replay.saved)
         self._derived: dict[Any, Function] = {}
 
     def __call__(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        import os
-
-        jit = quick_jit if os.environ.get("Q") else jax.jit
+        self._work += self._replay.size
+        jit = jax.jit if self._work > capacity.QUICK_WORK else quick_jit
         with settings(*self._place):
             return tuple(map(to_torch, self._replay.run(jit, *map(to_jax, tensors))))
 

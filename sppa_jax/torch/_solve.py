@@ -16,9 +16,11 @@ from .._maps import Affine
 from .._results.solution import Solution, report
 from .._sets import Set
 from .._util.checks import as_matrix, check_flag, check_options
+from ._autograd import uncompiled
 from ._wrap import Batch, Bridge, codes, unbatched
 
 
+@uncompiled
 def solve(
     M: Any, q: Any, cone: Set, x0: Any = None, *, psd: bool = False, **options: Any
 ) -> Solution:
@@ -51,7 +53,6 @@ def _matrix(M: Any) -> Any:
     return bcoo_of_any_arrays(coo.values(), coo.indices().T.int(), tuple(M.shape))
 
 
-@torch.compiler.disable
 def over_leading_axes(call: Callable[..., Any], data: dict[str, tuple[Any, int]]) -> Any:
     """`call` on the named values, each of which has its rank and perhaps leading axes.
 

@@ -22,7 +22,18 @@ _DOUBLE = torch.float64, torch.complex128
 
 def to_jax(tensor: Tensor) -> Array:
     """It copies only a tensor whose layout or alignment XLA cannot take."""
-    return jax.dlpack.from_dlpack(tensor.detach().resolve_conj().resolve_neg().contiguous())
+    tensor = tensor.detach().resolve_conj().resolve_neg().contiguous()
+    # DLPack reports pinned memory as a CUDA device's.
+    return jax.dlpack.from_dlpack(tensor.clone() if tensor.is_pinned() else tensor)
+
+
+def type_of(tensor: Tensor) -> jax.ShapeDtypeStruct:
+    """That of `to_jax(tensor)`. It reads no data, which a tensor of `torch.func` does not have."""
+    return jax.ShapeDtypeStruct(tuple(tensor.shape), jax_dtype(tensor.dtype))
+
+
+def jax_dtype(dtype: torch.dtype) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.dtype(str(dtype).removeprefix("torch.")))
 
 
 def to_torch(array: Array) -> Tensor:

@@ -2,17 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 import torch
 from jaxtyping import PyTree
 from torch import Tensor
 
 from .._lanes.eager import Static
 from .._results.solution import Result, report
-from ._autograd import apply
+from ._autograd import apply, uncompiled
 from ._program import Function
 from ._tensors import as_tensors
 
@@ -39,9 +40,17 @@ def wrap(fn: Callable[..., Any]) -> Callable[..., Any]:
         )
     bridge = Bridge(fn)
 
+    @uncompiled
     @functools.wraps(fn, updated=())
     def call(*args: Any, **kwargs: Any) -> Any:
-        result = bridge(*args, **kwargs)
+        try:
+            result = bridge(*args, **kwargs)
+        except TypeError as error:
+            if "Tensor" in str(error):
+                error.add_note(
+                    "Write the function with jax.numpy, and pass each tensor as an argument."
+                )
+            raise
         for part in filter(_is_result, jax.tree.leaves(result, is_leaf=_is_result)):
             report(part, codes(part.status), throw=False)
         return result
@@ -71,7 +80,6 @@ class Bridge:
 
         self._function = function
 
-    @torch.compiler.disable
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         values, rest = Static.split((args, kwargs), _is_data)
         parts = jax.tree.leaves((args, kwargs), is_leaf=lambda part: isinstance(part, Batch))
@@ -81,7 +89,7 @@ class Bridge:
             for leaf in jax.tree.leaves(part)
             if _is_data(leaf)
         )
-        program, outputs = cast(Any, apply)(self._function(rest), as_tensors(values), batched)
+        program, outputs = apply(self._function(rest), as_tensors(values), batched)
         return program.rest.join(outputs)
 
 
@@ -89,10 +97,9 @@ def unbatched(value: Any) -> Any:
     return value.value if isinstance(value, Batch) else value
 
 
-@torch.compiler.disable
-def codes(status: Tensor) -> Any:
+def codes(status: Tensor) -> np.ndarray:
     """As a NumPy array. Under `torch.func.vmap` these are the codes of all members."""
-    return torch.func.debug_unwrap(status).cpu().numpy()
+    return np.from_dlpack(torch.func.debug_unwrap(status.cpu()))
 
 
 def _is_data(leaf: Any) -> bool:

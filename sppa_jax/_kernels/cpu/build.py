@@ -50,8 +50,8 @@ def build(folder: Path = BUILT, only: Sequence[str] = ()) -> str | None:
     A build for `only` some instruction sets suits only processors that have no other.
     """
     compiler = f"{os.getenv('CXX', 'c++')} {_FLAGS} {_LINKING} {os.getenv('CXXFLAGS', '')}"
-    record = {"sources": fingerprint(), "compiler": compiler, "failure": None}
     names = list(only or INSTRUCTION_SETS) if platform.machine() == "x86_64" else ["baseline"]
+    record = {"sources": fingerprint(), "compiler": compiler, "sets": names, "failure": None}
     try:
         jaxlib = importlib.metadata.distribution("jaxlib")
         record["jaxlib"], headers = jaxlib.version, str(jaxlib.locate_file("jaxlib/include"))
@@ -86,4 +86,6 @@ def _compile(compiler: str, name: str, headers: str, folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= INSTRUCTION_SETS.keys():
+        raise SystemExit(f"Name some of {', '.join(INSTRUCTION_SETS)}, or none to build them all.")
     raise SystemExit(build(only=sys.argv[1:]))
