@@ -33,6 +33,7 @@ nav:
   - Choosing a solver: solvers.md
   - Derivatives: derivatives.md
   - Layers: layers.md
+  - PyTorch: torch.md
   - Batches and devices: batches.md
   - Kernels and the first call: kernels.md
   - Large problems: large.md

@@ -86,7 +86,8 @@ def _deferred() -> Any:
         return results, [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in results]
 
     def evaluate(*operands: Array, **params: Any) -> Any:
-        devices = (device for x in operands for device in jnp.asarray(x).devices())
+        placed = [x for x in operands if isinstance(x, jax.Array)] or [jnp.zeros(())]
+        devices = (device for x in placed for device in x.devices())
         platform = next((d.platform for d in devices if d.platform != "cpu"), "cpu")
         return _run(Site({"cpu": "cpu", "gpu": "cuda"}.get(platform, "other")), *operands, **params)
 

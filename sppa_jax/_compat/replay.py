@@ -45,7 +45,7 @@ class Replay:
         ends = *self._first.invars, *self._first.outvars
         self.size = sum(atom.aval.size for atom in ends)  # the numbers that `first` takes and gives
 
-    def run(self, jit: Callable[..., Any], *args: Array) -> Sequence[Array]:
+    def run(self, jit: Callable[..., Any], *args: Any) -> Sequence[Array]:
         """`first` on values, with each stage of a solve compiled when it is needed."""
         return self._segments(jit, *self._data, *args)
 

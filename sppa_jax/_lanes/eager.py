@@ -1,5 +1,6 @@
 """Calls outside `jit`, where the wait for the compiler is ours to shorten."""
 
+import dataclasses
 import functools
 import weakref
 from collections.abc import Callable
@@ -39,11 +40,13 @@ def quick_jit(fn: Callable[..., Any]) -> jax.stages.Wrapped:
     return jax.jit(fn, compiler_options=options)
 
 
-class Static(eqx.Module):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
     """What is no array in a pytree."""
 
-    tree: Any = eqx.field(static=True)
-    leaves: tuple[Any, ...] = eqx.field(static=True)
+    tree: Any
+    leaves: tuple[Any, ...]
 
     @staticmethod
     def split(

@@ -21,18 +21,39 @@ from .eager import quick_jit
 
 T = TypeVar("T")
 
+_CACHED = 256  # the most programs that are kept
+
+
+class Outline:
+    """A member but for its arrays. Equal members get the same one, which is quick to hash."""
+
+    def __init__(self, arrays: Any, rest: Any, static: tuple[Any, ...]) -> None:
+        self._arrays, self._rest = arrays, rest.unflatten(static)
+
+    @staticmethod
+    def of(arrays: Any, rest: PyTree) -> "Outline":
+        """From the structure of the arrays, and the other part of `equinox.partition`."""
+        static, tree = jax.tree.flatten(rest)
+        return _outline(arrays, tree, tuple(static))
+
+    def join(self, leaves: list[Array]) -> PyTree:
+        return eqx.combine(self._arrays.unflatten(leaves), self._rest)
+
+
+_outline = functools.lru_cache(_CACHED)(Outline)
+
 
 class Pieces:
-    """The `member` under enclosing `vmap`s, whose `levels` say which of its arrays they map.
+    """A member under enclosing `vmap`s, whose `levels` say which of its `arrays` they map.
 
-    `read` has the structure of the result, which is `like` this, and tells which parts are used.
+    `read` has the structure of the result, and tells which parts are used.
     """
 
-    def __init__(self, site: Site, levels: Levels, member: PyTree, like: PyTree) -> None:
-        self.read = jax.tree.structure(like).unflatten(site.read)
+    def __init__(
+        self, site: Site, levels: Levels, outline: Outline, arrays: list[Array], read: PyTree
+    ) -> None:
+        self._outline, self._arrays, self.read = outline, arrays, read
         self.cpu, self.kernels = capacity.is_cpu(site), capacity.kernels_at(site)
-        arrays, self._rest = eqx.partition(member, eqx.is_array)
-        self._arrays, self._tree = jax.tree.flatten(arrays)
         self._maps = [
             [k for k, level in enumerate(levels) if level[i]] for i in range(len(self._arrays))
         ]
@@ -58,10 +79,9 @@ class Pieces:
         mapped = tuple(map(bool, self._maps))
         lanes = np.arange(self.size) if needed is None else np.flatnonzero(needed)
         cores = capacity.host_cores() if threads and self.cpu else 1
-        static, tree = jax.tree.flatten(self._rest)
         pairs = zip(self._arrays, self._maps, strict=True)
         types = tuple((x.shape[len(own) :], x.dtype) for x, own in pairs)
-        program = _program(fn, self._tree, tree, tuple(static), mapped, types)
+        program = _program(fn, self._outline, mapped, types)
         width = len(lanes)
         if most is not None:
             share = max(-(-width // cores), min(self.size, capacity.LEAST_PIECE))
@@ -125,12 +145,12 @@ class _Program:
         return width
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(_CACHED)
 def _program(
-    fn: Callable[[Any], Any], arrays: Any, rest: Any, static: Any, mapped: tuple[bool, ...], _: Any
+    fn: Callable[[Any], Any], outline: Outline, mapped: tuple[bool, ...], _types: Any
 ) -> _Program:
     def run(leaves: list[Array]) -> Any:
-        return fn(eqx.combine(arrays.unflatten(leaves), rest.unflatten(static)))
+        return fn(outline.join(leaves))
 
     run.__name__ = fn.__name__
     return _Program(

@@ -5,6 +5,7 @@ sides. A `vmap` that maps the columns alone, such as that of `jacfwd`, makes no 
 plain `vmap` inside each lane, so that the work on the member is shared.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -18,7 +19,7 @@ from jaxtyping import Array, Int, PyTree
 from .._compat import Levels, Site, Traced, deferred, is_traced, smaller
 from .._kernels import Kernels
 from . import capacity
-from .pieces import Pieces
+from .pieces import Outline, Pieces
 
 T = TypeVar("T")
 
@@ -183,15 +184,18 @@ def stage(
     """
     arrays, rest = eqx.partition((member, columns), eqx.is_array)
     operands, tree = jax.tree.flatten(arrays)
-    members = len(jax.tree.leaves(arrays[0]))
+    members = (own := jax.tree.structure(arrays[0])).num_leaves
+    outline = functools.cache(lambda: Outline.of(own, rest[0]))
     like = jax.tree.map(lambda y: jax.ShapeDtypeStruct(y.shape, y.dtype), like)
+    results, structure = jax.tree.flatten(like)
 
     def unflatten(operands: list[Array]) -> tuple[Any, Any]:
         return eqx.combine(tree.unflatten(operands), rest)
 
     def build(site: Site, levels: Levels, operands: list[Array]) -> list[Array]:
         if now is not None and not any(map(is_traced, operands)):
-            pieces = Pieces(site, levels, unflatten(operands)[0], like)
+            read = structure.unflatten(site.read)
+            pieces = Pieces(site, levels, outline(), operands[:members], read)
             if pieces.size:
                 with jax.disable_jit(False):  # a stage within must get tracers, not values again
                     return jax.tree.leaves(now(pieces))
@@ -201,5 +205,4 @@ def stage(
 
     parts = jax.tree.leaves(member, is_leaf=lambda part: isinstance(part, Traced))
     jaxprs = [part.program.jaxpr for part in parts if isinstance(part, Traced)]
-    results, structure = jax.tree.flatten(like)
     return structure.unflatten(deferred(build, operands, results, jaxprs, cut=now is not None))

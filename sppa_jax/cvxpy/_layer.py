@@ -105,10 +105,6 @@ class Layer(eqx.Module):
         self.model, self.options = Constant(model), Constant(options)
         self.position = Constant(elimination_order(pattern, model.cone))
 
-    @property
-    def _parameters(self) -> tuple[Parameter, ...]:
-        return self.model.value.parameters
-
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
         """The value of each variable, or NaN if the solve failed. It takes what `solve` takes."""
         solution, throw = self._attempt(values, options)

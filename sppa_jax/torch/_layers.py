@@ -46,6 +46,7 @@ class Layer(torch.nn.Module):
         super().__init__()
         self._throw = check_flag("throw", options.pop("throw", False))
         self._layer = cvxpy.Layer(problem, parameters, variables, **options)
+        self._ranks = {i: parameter.ndim for i, parameter in enumerate(parameters)}
 
     @uncompiled
     def forward(self, *values: Any, **options: Any) -> tuple[Tensor, ...]:
@@ -71,10 +72,9 @@ class Layer(torch.nn.Module):
 
     def _marked(self, values: Sequence[Any], options: dict[str, Any]) -> tuple[Any, Any]:
         """With each batch marked. The JAX layer refuses whatever is wrong."""
-        ranks = dict(enumerate(len(own.shape) for own in self._layer._parameters))
         arrays = [np.array(x, float) if isinstance(x, int | float) else listed(x) for x in values]
         marked = [
-            Batch(x) if getattr(x, "ndim", 0) - 1 == ranks.get(i) else x
+            Batch(x) if getattr(x, "ndim", 0) - 1 == self._ranks.get(i) else x
             for i, x in enumerate(arrays)
         ]
         if hasattr(start := options.get("x0"), "status"):

@@ -1,5 +1,6 @@
 """A JAX function of pytrees as a function of tensors."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -58,7 +59,9 @@ def wrap(fn: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-class Batch(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Batch:
     """An argument whose arrays have a leading axis of independent members, and may be padded."""
 
     value: PyTree

@@ -44,8 +44,8 @@ def test_a_result_never_shares_memory_with_an_input_or_another_result():
 def test_an_input_is_not_copied():
     from sppa_jax.torch._tensors import to_jax, to_torch
 
-    x = torch.zeros(64, 3)
-    assert to_torch(to_jax(x)).data_ptr() == x.data_ptr()
+    for x in torch.zeros(64, 3), torch.zeros(64, 3, dtype=torch.bfloat16):
+        assert to_torch(jax.device_put(to_jax(x))).data_ptr() == x.data_ptr()
 
 
 def test_complex_gradients_follow_pytorch():
