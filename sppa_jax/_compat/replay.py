@@ -35,13 +35,18 @@ class Replay:
         whole, self._data = traced.program.jaxpr, jax.device_put(traced.data)
         inputs, outputs = len(whole.invars), len(whole.outvars)
         first, again, *_, kept = partial_eval_jaxpr_custom(
-            whole, [False] * inputs, True, False, True, policy
+            whole,
+            in_unknowns=[False] * inputs,
+            in_inst=True,
+            ensure_out_unknowns=False,
+            ensure_out_inst=True,
+            saveable=policy,
         )
         self.differentiable = _dependent(again, again.invars[kept + len(self._data) :])
         self._again, used = dce_jaxpr(again, self.differentiable, [False] * kept + [True] * inputs)
         self._first, _ = dce_jaxpr(first, [True] * outputs + used[:kept], True)
         self._segments = Segments(_core().ClosedJaxpr(self._first, []))
-        self.saved = sum(used[:kept])
+        self.kept = sum(used[:kept])  # how many saved values follow the results
         ends = *self._first.invars, *self._first.outvars
         self.size = sum(atom.aval.size for atom in ends)  # the numbers that `first` takes and gives
 
@@ -52,8 +57,8 @@ class Replay:
     def first(self, *args: Array) -> list[Array]:
         return _evaluate(self._first, *self._data, *args)
 
-    def again(self, kept: Sequence[Array], args: Sequence[Array]) -> list[Array]:
-        return _evaluate(self._again, *kept, *self._data, *args)
+    def again(self, values: Sequence[Array], args: Sequence[Array]) -> list[Array]:
+        return _evaluate(self._again, *values, *self._data, *args)
 
 
 def _evaluate(jaxpr: Any, *args: Array) -> list[Array]:

@@ -47,6 +47,7 @@ class Static:
 
     tree: Any
     leaves: tuple[Any, ...]
+    types: tuple[type, ...]  # since 1 == 1.0 == True
 
     @staticmethod
     def split(
@@ -54,7 +55,7 @@ class Static:
     ) -> tuple[list[Any], "Static"]:
         leaves, tree = jax.tree.flatten(value)
         rest = tuple(None if is_array(leaf) else leaf for leaf in leaves)
-        return list(filter(is_array, leaves)), Static(tree, rest)
+        return list(filter(is_array, leaves)), Static(tree, rest, tuple(map(type, rest)))
 
     def join(self, arrays: Any) -> Any:
         arrays = iter(arrays)

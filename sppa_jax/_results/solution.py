@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._compat import Levels, Site, deferred, is_traced
 from .._lanes import worst_lane
 from .._util.arrays import is_concrete
+from .._util.checks import is_tensor
 from .explain import findings, listing
 
 T = TypeVar("T")
@@ -132,7 +133,7 @@ class Result(eqx.Module):
 
 def _readable(result: T) -> T:
     """The result itself, or in NumPy arrays if its fields are PyTorch's."""
-    if not any(hasattr(field, "requires_grad") for field in jax.tree.leaves(result)):
+    if not any(map(is_tensor, jax.tree.leaves(result))):
         return result
     return jax.tree.map(lambda field: field.numpy(force=True), result)
 
@@ -286,11 +287,16 @@ def _is_key(array: Array) -> bool:
 
 
 def report(
-    result: T, status: Int[Array, "*batch"], throw: bool, advice: Callable[[], str] = str
+    result: T,
+    status: Int[Array, "*batch"],
+    throw: bool,
+    advice: Callable[[], str] = str,
+    frames: int = 0,
 ) -> T:
     """Pass `result` on, after raising or warning about failures as `throw` asks.
 
-    Call it straight from a public function: the warning points at that function's caller.
+    Call it straight from a public function: the warning points at that function's caller, or so
+    many `frames` further up.
     """
     if is_concrete(status):
         codes = np.asarray(status)
@@ -300,7 +306,7 @@ def report(
             if throw:
                 raise eqx.EquinoxRuntimeError(message)
             warnings.warn(
-                f"{message} The result's explain() says more.", SolveWarning, stacklevel=3
+                f"{message} The result's explain() says more.", SolveWarning, stacklevel=3 + frames
             )
     elif throw:
         # A factor of 1 from the check makes every field wait for it, and every gradient too.

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._compat import is_traced
-from .._util.checks import as_data
+from .._util.checks import as_data, is_tensor
 from .base import Set
 from .blocks import Blocks
 from .geometry import Geometry
@@ -39,7 +39,7 @@ class Box(Set):
         return math.prod(self._shape(None))
 
     def _shape(self, start: tuple[int, ...] | None) -> tuple[int, ...]:
-        shapes = [jnp.shape(end) for end in (self.lower, self.upper) if end is not None]
+        shapes = [np.shape(end) for end in (self.lower, self.upper) if end is not None]
         with contextlib.suppress(ValueError):
             shape = np.broadcast_shapes(*shapes, start or ())
             if len(shapes) == 2 and start in (None, shape):
@@ -51,6 +51,8 @@ class Box(Set):
         )
 
     def _flat(self, shape: tuple[int, ...]) -> "Box":
+        if is_tensor(self.lower) or is_tensor(self.upper):
+            return Box(as_data("lower", self.lower), as_data("upper", self.upper))._flat(shape)
         self._check(shape)
         if len(shape) == 1 and shape == self._shape(None):
             return self
@@ -80,13 +82,13 @@ class Box(Set):
 
 
 def _bound(name: str, value: Any) -> Any:
-    """It keeps what JAX would lose, and `sppa_jax.torch` needs: float64, or a tensor's gradient."""
-    if getattr(value, "requires_grad", False):
+    """It keeps what JAX would lose, and `sppa_jax.torch` needs: a tensor, or float64's digits."""
+    if is_tensor(value):
         return value
     array = as_data(name, value)
     if jax.enable_x64.value or any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
         return array
-    exact = np.asarray(value)
+    exact = np.array(value)
     return exact if exact.dtype == np.float64 and np.any(exact != np.asarray(array)) else array
 
 

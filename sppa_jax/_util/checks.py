@@ -17,6 +17,11 @@ from .._compat import bcoo_of_any_arrays
 from .arrays import is_concrete, whole
 
 
+def is_tensor(value: Any) -> bool:
+    """Whether it is one of PyTorch, which this package must not import."""
+    return hasattr(value, "requires_grad")
+
+
 def as_data(name: str, value: Any, on_host: bool = False) -> Any:
     """An array-like as a real JAX array.
 
@@ -27,6 +32,11 @@ def as_data(name: str, value: Any, on_host: bool = False) -> Any:
         return value
     if on_host and type(value) is np.ndarray and value.dtype.char in "fd":
         return value
+    if is_tensor(value) and value.requires_grad:
+        raise TypeError(
+            f"`{name}` is a tensor that requires a gradient, but here it would be a constant. "
+            "Pass it to sppa_jax.torch.solve or a function of sppa_jax.torch.wrap, or detach it."
+        )
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:

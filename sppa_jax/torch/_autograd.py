@@ -1,4 +1,4 @@
-"""A `Function` as an operation of PyTorch. Its rules are operations of the same kind."""
+"""A `Program` as an operation of PyTorch. Its rules are operations of the same kind."""
 
 from collections.abc import Callable, Sequence
 from itertools import compress
@@ -7,8 +7,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ._program import Function, Mask, Program, spread
-from ._widths import Widths
+from ._batches import Widths
+from ._program import Mask, Program, Programs, spread
 
 Fn = TypeVar("Fn", bound=Callable[..., Any])
 
@@ -18,8 +18,8 @@ def uncompiled(fn: Fn) -> Fn:
     return cast(Fn, torch.compiler.disable(fn))
 
 
-def apply(
-    function: Function, tensors: Sequence[Tensor], batched: Mask = ()
+def apply_padded(
+    programs: Programs, tensors: Sequence[Tensor], batched: Mask = ()
 ) -> tuple[Program, Sequence[Tensor]]:
     """The program that ran, and its outputs.
 
@@ -28,14 +28,14 @@ def apply(
     """
     sizes = {tensor.shape[0] for tensor in compress(tensors, batched)}
     if len(sizes) != 1 or 0 in sizes:
-        return _apply(function, tensors)
+        return _apply(programs, tensors)
     (size,), pairs = sizes, list(zip(tensors, batched, strict=True))
-    member = tuple((own, x.shape[own:], x.dtype, x.device) for x, own in pairs)
-    widths = function.widths.setdefault(member, Widths())
+    member = tuple((flag, x.shape[flag:], x.dtype, x.device) for x, flag in pairs)
+    widths = programs.widths.setdefault(member, Widths())
     width = widths.choose(size)
     if width > size:
-        tensors = [_padded(x, width) if own else x for x, own in pairs]
-    program, outputs = _apply(function, tensors)
+        tensors = [_padded(x, width) if flag else x for x, flag in pairs]
+    program, outputs = _apply(programs, tensors)
     widths.note(size, width)
     if width > size:
         outputs = [y[:size].clone() for y in outputs[: program.results]]
@@ -46,14 +46,17 @@ def _padded(x: Tensor, width: int) -> Tensor:
     return torch.cat([x, x[-1:].detach().expand(width - len(x), *x.shape[1:])])
 
 
-def _apply(function: Function, tensors: Sequence[Tensor]) -> tuple[Program, Sequence[Tensor]]:
-    program = function.program(tensors)
+def _apply(programs: Programs, tensors: Sequence[Tensor]) -> tuple[Program, Sequence[Tensor]]:
+    program = programs.at(tensors)
     return program, cast(Sequence[Tensor], _Operation.apply(program, *tensors))
 
 
 @uncompiled
-def _results(function: Function, tensors: Sequence[Tensor], batched: Mask = ()) -> Sequence[Tensor]:
-    program, outputs = apply(function, tensors, batched)
+def _transformed(
+    programs: Programs, tensors: Sequence[Tensor], batched: Mask = ()
+) -> Sequence[Tensor]:
+    """The results of a transformed program."""
+    program, outputs = apply_padded(programs, tensors, batched)
     return outputs[: program.results]
 
 
@@ -80,13 +83,15 @@ class _Operation(torch.autograd.Function):
         if not any(given):
             return (None,) * (1 + program.inputs)
         tensors = *ctx.saved_tensors, *compress(gradients, given)
-        return None, *spread(_results(program.pullback(wanted, given), tensors), wanted)
+        return None, *spread(_transformed(program.pullback(wanted, given), tensors), wanted)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         program, given = ctx.program, tuple(tangent is not None for tangent in tangents[1:])
         tensors = *ctx.saved_tensors, *compress(tangents[1:], given)
-        return tuple(spread(_results(program.pushforward(given), tensors), program.differentiable))
+        return tuple(
+            spread(_transformed(program.pushforward(given), tensors), program.differentiable)
+        )
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, int]:
@@ -95,4 +100,4 @@ class _Operation(torch.autograd.Function):
         moved = [
             x if dim is None else x.movedim(dim, 0) for x, dim in zip(tensors, dims, strict=True)
         ]
-        return tuple(_results(program.mapped(batched), moved, batched)), 0
+        return tuple(_transformed(program.mapped(batched), moved, batched)), 0

@@ -11,18 +11,19 @@ from jaxtyping import Array
 from torch import Tensor
 
 from .. import nn
-from .._results.solution import Solution, or_nan, report
+from .._results.solution import Solution, or_nan
 from .._sets import Set
-from .._util.checks import check_flag
+from .._util.checks import as_data, check_flag
 from ._autograd import uncompiled
-from ._solve import each_member, listed, over_leading_axes
-from ._tensors import jax_dtype, settings
-from ._wrap import Batch, Bridge, codes, unbatched
+from ._batches import Batch, each_member, over_leading_axes, unbatched
+from ._tensors import as_option, jax_dtype, listed, settings
+from ._wrap import Bridge, reported
 
 if TYPE_CHECKING:
     from .. import cvxpy
 
 _WEIGHTS = "factor", "skew", "weight", "bias"
+_MODULE_FRAMES = 2  # those of `torch.nn.Module.__call__`
 
 
 class Layer(torch.nn.Module):
@@ -51,9 +52,7 @@ class Layer(torch.nn.Module):
     @uncompiled
     def forward(self, *values: Any, **options: Any) -> tuple[Tensor, ...]:
         """The value of each variable, or NaN if the solve failed. It takes what `solve` takes."""
-        throw = check_flag("throw", options.pop("throw", self._throw))
-        x, status = _layer(self._layer, False, *self._marked(values, options))
-        return report(x, codes(status), throw)
+        return reported(*self._run(values, options, only_x=True), _MODULE_FRAMES)
 
     @uncompiled
     def solve(self, *values: Any, **options: Any) -> "cvxpy.LayerSolution":
@@ -66,12 +65,17 @@ class Layer(torch.nn.Module):
                 the others are then shared.
             **options: These override the layer's. `x0` is an earlier result to start from.
         """
-        throw = check_flag("throw", options.pop("throw", self._throw))
-        solution, status = _layer(self._layer, True, *self._marked(values, options))
-        return report(solution, codes(status), throw)
+        return reported(*self._run(values, options, only_x=False))
 
-    def _marked(self, values: Sequence[Any], options: dict[str, Any]) -> tuple[Any, Any]:
-        """With each batch marked. The JAX layer refuses whatever is wrong."""
+    def extra_repr(self) -> str:
+        return f"parameters={len(self._ranks)}"
+
+    def _run(
+        self, values: Sequence[Any], options: dict[str, Any], only_x: bool
+    ) -> tuple[Any, Tensor, bool]:
+        """The result, its status, and whether to throw. The JAX layer refuses what is wrong."""
+        throw = check_flag("throw", options.pop("throw", self._throw))
+        options = {name: as_option(name, value) for name, value in options.items()}
         arrays = [np.array(x, float) if isinstance(x, int | float) else listed(x) for x in values]
         marked = [
             Batch(x) if getattr(x, "ndim", 0) - 1 == self._ranks.get(i) else x
@@ -79,17 +83,20 @@ class Layer(torch.nn.Module):
         ]
         if hasattr(start := options.get("x0"), "status"):
             start = jax.tree.map(Tensor.detach, start)
-            options = options | {"x0": Batch(start) if start.status.ndim else start}
-        return marked, options
+            options["x0"] = Batch(start) if start.status.ndim else start
+        return *_layer(self._layer, marked, options, only_x), throw
 
 
 @Bridge
 def _layer(
-    layer: "cvxpy.Layer", whole: bool, values: Sequence[Any], options: dict[str, Any]
+    layer: "cvxpy.Layer", values: Sequence[Any], options: dict[str, Any], only_x: bool
 ) -> tuple[Any, Array]:
     options = {name: unbatched(value) for name, value in options.items()}
-    solution = layer.solve(*map(unbatched, values), **options)
-    return solution if whole else or_nan(solution.x, solution.success), solution.status
+    return _with_status(layer.solve(*map(unbatched, values), **options), only_x)
+
+
+def _with_status(solution: Any, only_x: bool) -> tuple[Any, Array]:
+    return or_nan(solution.x, solution.success) if only_x else solution, solution.status
 
 
 class MonotoneLayer(torch.nn.Module):
@@ -121,22 +128,26 @@ class MonotoneLayer(torch.nn.Module):
         dtype, seed = dtype or torch.get_default_dtype(), torch.randint(2**31, (), device="cpu")
         with settings(seed.device, dtype == torch.float64):
             key = jax.random.key(int(seed))
+            cone = jax.tree.map(lambda x: as_data("cone", x) if isinstance(x, Tensor) else x, cone)
             layer = nn.MonotoneLayer(in_size, cone, key=key, dtype=jax_dtype(dtype), **options)
-        for own in _WEIGHTS:
-            value = torch.tensor(np.array(getattr(layer, own)), device=device)
-            self.register_parameter(own, torch.nn.Parameter(value))
-        self._outline = eqx.filter(layer, False)
+        for name in _WEIGHTS:
+            value = torch.tensor(np.array(getattr(layer, name)), device=device)
+            self.register_parameter(name, torch.nn.Parameter(value))
+        self._unweighted = eqx.filter(layer, False)
+
+    def extra_repr(self) -> str:
+        return f"in_size={self.get_parameter('weight').shape[1]}, cone={self.cone!r}"
 
     @property
     def cone(self) -> Set:
         """The set that the output lies in."""
-        return self._outline.cone
+        return self._unweighted.cone
 
     @uncompiled
     def forward(self, u: Tensor, x0: Any = None, *, grad_smoothing: Any = None) -> Tensor:
         """`solve(...).x`, or NaN if that failed."""
-        x, status = self._run(False, u, x0, grad_smoothing)
-        return report(x, codes(status), self._throw)
+        x, status = self._run(u, x0, grad_smoothing, only_x=True)
+        return reported(x, status, self._throw, _MODULE_FRAMES)
 
     @uncompiled
     def solve(self, u: Tensor, x0: Any = None, *, grad_smoothing: Any = None) -> Solution:
@@ -147,25 +158,24 @@ class MonotoneLayer(torch.nn.Module):
             x0: The start, such as the last output. By default, the point of the set nearest to 0.
             grad_smoothing: If given, it replaces the layer's own for this call.
         """
-        solution, status = self._run(True, u, x0, grad_smoothing)
-        return report(solution, codes(status), self._throw)
+        return reported(*self._run(u, x0, grad_smoothing, only_x=False), self._throw)
 
-    def _run(self, whole: bool, u: Tensor, x0: Any, smoothing: Any) -> tuple[Any, Tensor]:
+    def _run(self, u: Tensor, x0: Any, smoothing: Any, only_x: bool) -> tuple[Any, Tensor]:
         weights = [getattr(self, name) for name in _WEIGHTS]
+        smoothing = as_option("grad_smoothing", smoothing)
         return over_leading_axes(
-            lambda *data: _monotone(self._outline, weights, whole, data, smoothing),
-            {"u": (u, 1), "x0": (x0, 1)},
+            lambda *members: _monotone(self._unweighted, weights, members, smoothing, only_x),
+            {"u": (listed(u), 1), "x0": (listed(x0), 1)},
         )
 
 
 @Bridge
 def _monotone(
-    outline: nn.MonotoneLayer,
-    weights: list[Array],
-    whole: bool,
-    data: Sequence[Any],
-    smoothing: Any,
+    layer: nn.MonotoneLayer, weights: list[Array], data: Sequence[Any], smoothing: Any, only_x: bool
 ) -> tuple[Any, Array]:
-    layer = jax.tree.structure(outline, is_leaf=lambda leaf: leaf is None).unflatten(weights)
+    def places(layer: nn.MonotoneLayer) -> list[Array]:
+        return [getattr(layer, name) for name in _WEIGHTS]
+
+    layer = eqx.tree_at(places, layer, weights, is_leaf=lambda leaf: leaf is None)
     solution = each_member(lambda u, x0: layer.solve(u, x0, grad_smoothing=smoothing), data)
-    return solution if whole else or_nan(solution.x, solution.success), solution.status
+    return _with_status(solution, only_x)

@@ -15,24 +15,24 @@ from torch import Tensor
 from .._compat import Replay
 from .._lanes import capacity
 from .._lanes.eager import Static, quick_jit
+from ._batches import Widths
 from ._tensors import device_of, is_double, settings, to_jax, to_torch, type_of
-from ._widths import Widths
 
 Mask = tuple[bool, ...]
 
 
-class Function:
+class Programs:
     """`fn(*arrays)`, which returns a pytree, with a program for each set of types."""
 
     def __init__(self, fn: Callable[..., Any]) -> None:
-        self._fn, self._programs = fn, {}
+        self._fn, self._known = fn, {}
         self.widths: dict[Any, Widths] = {}  # by the types of one member of a batch
 
-    def program(self, tensors: Sequence[Tensor]) -> "Program":
+    def at(self, tensors: Sequence[Tensor]) -> "Program":
         key = tuple((tensor.shape, tensor.dtype, tensor.device) for tensor in tensors)
-        if key not in self._programs:
-            self._programs[key] = Program(self._fn, tensors)
-        return self._programs[key]
+        if key not in self._known:
+            self._known[key] = Program(self._fn, tensors)
+        return self._known[key]
 
 
 class Program:
@@ -48,8 +48,8 @@ class Program:
         with settings(*self._place):
             self._replay = Replay(flat, list(map(type_of, tensors)))
         self.inputs, self.results = len(tensors), len(self._replay.differentiable)
-        self.differentiable = (*self._replay.differentiable, *[False] * self._replay.saved)
-        self._derived: dict[Any, Function] = {}
+        self.differentiable = (*self._replay.differentiable, *[False] * self._replay.kept)
+        self._derived: dict[Any, Programs] = {}
 
     def __call__(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
         self._work += self._replay.size
@@ -57,12 +57,12 @@ class Program:
         with settings(*self._place):
             return tuple(map(to_torch, self._replay.run(jit, *map(to_jax, tensors))))
 
-    def mapped(self, batched: Mask) -> Function:
+    def mapped(self, batched: Mask) -> Programs:
         """`jax.vmap` of it, over the leading axis of these inputs."""
         axes = tuple(0 if flag else None for flag in batched)
         return self._once(("vmap", axes), lambda *x: jax.vmap(self._replay.first, axes)(*x))
 
-    def pullback(self, wanted: Mask, given: Mask) -> Function:
+    def pullback(self, wanted: Mask, given: Mask) -> Programs:
         """(inputs, saved, the gradients of the `given` outputs) ↦ those of the `wanted` inputs."""
 
         def pull(*arrays: Array) -> list[Array]:
@@ -74,18 +74,18 @@ class Program:
 
         return self._once(("vjp", wanted, given), pull)
 
-    def pushforward(self, given: Mask) -> Function:
+    def pushforward(self, given: Mask) -> Programs:
         """(inputs, saved, the tangents of the `given` inputs) ↦ those of the outputs with one."""
         return self._once(("jvp", given), lambda *arrays: jax.jvp(*self._at(arrays, given))[1])
 
-    def _once(self, key: Any, fn: Callable[..., Any]) -> Function:
-        return self._derived.setdefault(key, Function(fn))
+    def _once(self, key: Any, fn: Callable[..., Any]) -> Programs:
+        return self._derived.setdefault(key, Programs(fn))
 
     def _at(
         self, arrays: Sequence[Array], moving: Mask
     ) -> tuple[Callable[..., list[Array]], Sequence[Array], Sequence[Array]]:
         """The differentiable outputs as a function of the `moving` inputs; those; what follows."""
-        end = self.inputs + self._replay.saved
+        end = self.inputs + self._replay.kept
         inputs, saved = arrays[: self.inputs], arrays[self.inputs : end]
 
         def fn(*own: Array) -> list[Array]:

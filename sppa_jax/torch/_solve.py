@@ -1,11 +1,8 @@
 """Affine problems whose data are tensors."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,11 +10,13 @@ from .._compat import bcoo_of_any_arrays
 from .._front import solve as front
 from .._front.batch import solve_batch
 from .._maps import Affine
-from .._results.solution import Solution, report
+from .._results.solution import Solution
 from .._sets import Set
 from .._util.checks import as_matrix, check_flag, check_options
 from ._autograd import uncompiled
-from ._wrap import Batch, Bridge, codes, unbatched
+from ._batches import Batch, each_member, over_leading_axes, unbatched
+from ._tensors import as_option, listed
+from ._wrap import Bridge, reported
 
 
 @uncompiled
@@ -33,15 +32,16 @@ def solve(
         M: The matrix: dense, or one sparse matrix of PyTorch or SciPy.
         q: The offset.
         cone: A `Cone`, `Box`, `ConvexSet` or `Product`.
-        x0: The start. By default, the point of the set nearest to 0.
+        x0: The start, such as an earlier `x`. By default, the point of the set nearest to 0.
         psd: A promise that M is symmetric positive semidefinite.
         **options: Those of `sppa_jax.solve`, and the `chunk_size` of `solve_batch`.
     """
     check_options("solve", options, (*front.OPTIONS, "chunk_size"))
     throw = check_flag("throw", options.pop("throw", False))
-    data = {"M": (_matrix(M), 2), "q": (q, 1), "x0": (x0, 1)}
-    solution = over_leading_axes(lambda *own: _bridge(own, cone, psd, **options), data)
-    return report(solution, codes(solution.status), throw)
+    options = {name: as_option(name, value) for name, value in options.items()}
+    data = {"M": (listed(_matrix(M)), 2), "q": (listed(q), 1), "x0": (listed(x0), 1)}
+    solution = over_leading_axes(lambda *members: _bridge(members, cone, psd, **options), data)
+    return reported(solution, solution.status, throw)
 
 
 def _matrix(M: Any) -> Any:
@@ -51,46 +51,6 @@ def _matrix(M: Any) -> Any:
         return M
     coo = M.to_sparse_coo().coalesce()
     return bcoo_of_any_arrays(coo.values(), coo.indices().T.int(), tuple(M.shape))
-
-
-def over_leading_axes(call: Callable[..., Any], data: dict[str, tuple[Any, int]]) -> Any:
-    """`call` on the named values, each of which has its rank and perhaps leading axes.
-
-    These are broadcast and flattened into one `Batch`, and the results get them back.
-    """
-    values = [listed(value) for value, _ in data.values()]
-    pairs = zip(values, data.values(), strict=True)
-    leading = [tuple(getattr(value, "shape", ())[:-rank]) for value, (_, rank) in pairs]
-    try:
-        shape = np.broadcast_shapes(*leading)
-    except ValueError:
-        raise ValueError(
-            f"The leading axes must broadcast, but are {dict(zip(data, leading, strict=True))}."
-        ) from None
-
-    def flattened(value: Any, own: tuple[int, ...]) -> Any:
-        if not own:
-            return value
-        member, module = value.shape[len(own) :], torch if isinstance(value, Tensor) else np
-        if own != shape or len(shape) > 1:
-            value = module.broadcast_to(value, (*shape, *member)).reshape(math.prod(shape), *member)
-        return Batch(value)
-
-    result = call(*map(flattened, values, leading))
-    if len(shape) <= 1:
-        return result
-    return jax.tree.map(lambda y: y.reshape(*shape, *y.shape[1:]), result)
-
-
-def listed(value: Any) -> Any:
-    """A list of numbers is one array, and not a pytree."""
-    return np.array(value, float) if isinstance(value, list | tuple) else value
-
-
-def each_member(fn: Callable[..., Any], values: Sequence[Any]) -> Any:
-    """`fn(*values)`, mapped over those that are a `Batch`."""
-    axes = tuple(0 if isinstance(value, Batch) else None for value in values)
-    return (jax.vmap(fn, axes) if 0 in axes else fn)(*map(unbatched, values))
 
 
 @Bridge

@@ -41,10 +41,28 @@ def to_torch(array: Array) -> Tensor:
     return torch.from_dlpack(array)
 
 
+def listed(value: Any) -> Any:
+    """A list of numbers is one array, and not a pytree."""
+    if not isinstance(value, list | tuple):
+        return value
+    if any(isinstance(entry, Tensor) for entry in jax.tree.leaves(value)):
+        raise TypeError("A list holds tensors. Stack them, or pass each as an argument of its own.")
+    return np.array(value, float)
+
+
+def as_option(name: str, value: Any) -> Any:
+    """An option that users anneal is data, so that a new value compiles nothing. One that is off
+    or wrong stays a number, for JAX to see."""
+    varies = name in ("tol", "grad_smoothing") and type(value) is float and 0 < value < np.inf
+    return np.array(value) if varies else value
+
+
 def as_tensors(values: Sequence[Any]) -> list[Tensor]:
     """Tensors and arrays on one device. An array takes the device and precision of the tensors."""
     tensors = [value for value in values if isinstance(value, Tensor)]
     device, double = device_of(tensors), is_double(tensors)
+    if not any(tensor.is_floating_point() or tensor.is_complex() for tensor in tensors):
+        double = any(str(value.dtype) in ("float64", "complex128") for value in values)
     for tensor in tensors:
         if tensor.layout != torch.strided:
             raise TypeError(
@@ -55,6 +73,8 @@ def as_tensors(values: Sequence[Any]) -> list[Tensor]:
     def convert(value: Any) -> Tensor:
         if isinstance(value, Tensor):
             return value if value.device == device else value.to(device)
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            raise TypeError("PyTorch has no random keys. Pass the seed, and make the key inside.")
         with jax.enable_x64(double):
             dtype = jax.dtypes.canonicalize_dtype(value.dtype)
         return torch.from_numpy(np.array(value, dtype)).to(device)

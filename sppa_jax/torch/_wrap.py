@@ -1,9 +1,8 @@
 """A JAX function of pytrees as a function of tensors."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,11 +13,14 @@ from torch import Tensor
 
 from .._lanes.eager import Static
 from .._results.solution import Result, report
-from ._autograd import apply, uncompiled
-from ._program import Function
+from ._autograd import apply_padded, uncompiled
+from ._batches import Batch
+from ._program import Programs
 from ._tensors import as_tensors
 
-_CACHED = 256  # the most values of a function's other arguments whose programs are kept
+T = TypeVar("T")
+
+_CACHED = 64  # the most values of a function's other arguments whose programs are kept
 
 
 def wrap(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,7 +34,7 @@ def wrap(fn: Callable[..., Any]) -> Callable[..., Any]:
     `SolveWarning`.
 
     Args:
-        fn: A function that JAX can trace. It gets JAX arrays, so it cannot call PyTorch.
+        fn: A function that JAX can trace. It can neither call PyTorch nor close over a tensor.
     """
     if not callable(fn) or isinstance(fn, torch.nn.Module):
         raise TypeError(
@@ -44,27 +46,12 @@ def wrap(fn: Callable[..., Any]) -> Callable[..., Any]:
     @uncompiled
     @functools.wraps(fn, updated=())
     def call(*args: Any, **kwargs: Any) -> Any:
-        try:
-            result = bridge(*args, **kwargs)
-        except TypeError as error:
-            if "Tensor" in str(error):
-                error.add_note(
-                    "Write the function with jax.numpy, and pass each tensor as an argument."
-                )
-            raise
-        for part in filter(_is_result, jax.tree.leaves(result, is_leaf=_is_result)):
-            report(part, codes(part.status), throw=False)
+        result = bridge(*args, **kwargs)
+        for part in _results_in(result):
+            reported(part, part.status, throw=False)
         return result
 
     return call
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Batch:
-    """An argument whose arrays have a leading axis of independent members, and may be padded."""
-
-    value: PyTree
 
 
 class Bridge:
@@ -72,16 +59,17 @@ class Bridge:
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         @functools.lru_cache(_CACHED)
-        def function(rest: Static) -> Function:
+        def programs(rest: Static) -> Programs:
             def flat(*arrays: Any) -> Any:
                 args, kwargs = rest.join(arrays)
-                result = fn(*args, **kwargs)
+                with _WithoutPyTorch():
+                    result = fn(*args, **kwargs)
                 _register(result)
                 return result
 
-            return Function(flat)
+            return Programs(flat)
 
-        self._function = function
+        self._programs = programs
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         values, rest = Static.split((args, kwargs), _is_data)
@@ -92,30 +80,43 @@ class Bridge:
             for leaf in jax.tree.leaves(part)
             if _is_data(leaf)
         )
-        program, outputs = apply(self._function(rest), as_tensors(values), batched)
+        program, outputs = apply_padded(self._programs(rest), as_tensors(values), batched)
         return program.rest.join(outputs)
 
 
-def unbatched(value: Any) -> Any:
-    return value.value if isinstance(value, Batch) else value
+class _WithoutPyTorch(torch.overrides.TorchFunctionMode):
+    """A tensor that a trace read would be a constant: without a gradient, and soon out of date."""
+
+    _ADVICE = "Write the function with jax.numpy, and pass each tensor as an argument."
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        raise TypeError("A function that JAX traces has used a Tensor of PyTorch.")
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        super().__exit__(kind, error, traceback)
+        if isinstance(error, TypeError) and "Tensor" in str(error):
+            error.add_note(self._ADVICE)
 
 
-def codes(status: Tensor) -> np.ndarray:
-    """As a NumPy array. Under `torch.func.vmap` these are the codes of all members."""
-    return np.from_dlpack(torch.func.debug_unwrap(status.cpu()))
+def reported(result: T, status: Tensor, throw: bool, frames: int = 0) -> T:
+    """`report`, from an `uncompiled` function that is so many more `frames` below its user."""
+    # Nothing else reads a value under `torch.func`. Under `vmap` it has the codes of all members.
+    codes: Any = np.from_dlpack(torch.func.debug_unwrap(status.cpu()))
+    return report(result, codes, throw, frames=frames + 2)
 
 
 def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, Tensor) or eqx.is_array(leaf)
 
 
-def _is_result(value: Any) -> bool:
-    return isinstance(value, Result)
+def _results_in(tree: PyTree) -> list[Any]:
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Result))
+    return [part for part in parts if isinstance(part, Result)]
 
 
 def _register(tree: PyTree) -> None:
     """Let `torch.func` return the results in `tree`, and those within them."""
-    for result in filter(_is_result, jax.tree.leaves(tree, is_leaf=_is_result)):
+    for result in _results_in(tree):
         _register_class(type(result))
         _register(vars(result))
 

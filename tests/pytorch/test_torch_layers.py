@@ -62,9 +62,9 @@ def test_a_cvxpy_layer_has_duals_statuses_and_warm_starts(ball):
 
 def test_a_failed_member_is_nan_and_has_no_gradient(ball):
     y = leaf(YS)
-    with pytest.warns(sj.SolveWarning):
+    with pytest.warns(sj.SolveWarning) as caught:
         (x,) = ball(y * torch.tensor([[np.inf], [1]]), leaf(1.0))
-    assert x[0].isnan().all()
+    assert x[0].isnan().all() and caught[0].filename == __file__
     x[1].sum().backward()
     close(y.grad[1], np.ones(3), 1e-9)
     with pytest.raises(RuntimeError, match="NONFINITE"):
@@ -120,6 +120,15 @@ def test_a_monotone_layer_is_copied_and_saved(monotone):
     fresh.load_state_dict(monotone.state_dict())
     for other in (fresh, *copies(monotone)):
         assert torch.equal(other(u), monotone(u)) and other.cone == L3
+
+
+def test_the_bounds_of_a_monotone_layer_are_constants():
+    upper = torch.ones(2)
+    layer = sj.torch.MonotoneLayer(2, sj.Box(0, upper))
+    upper += 1
+    close(layer.cone.upper, [1, 1], 0)
+    with pytest.raises(TypeError, match="would be a constant"):
+        sj.torch.MonotoneLayer(2, sj.Box(0, torch.nn.Parameter(upper)))
 
 
 def test_a_network_learns_through_a_monotone_layer(monotone):

@@ -101,6 +101,8 @@ def test_leading_axes_broadcast():
     close(scales.grad, -projections(q).sum() / np.array([[1], [4]]), 1e-12)
     with pytest.raises(ValueError, match=r"must broadcast.*\(2,\).*\(4,\)"):
         sj.torch.solve(EYE.expand(2, 3, 3), torch.tensor(q), L3)
+    with pytest.raises(ValueError, match=r"\(3, 1\).* is the batch"):
+        x_of(torch.ones(3, 1))
 
 
 def test_an_empty_batch_gives_empty_results():
@@ -163,8 +165,9 @@ def test_backward_and_a_short_batch_compile_no_solver(compiled):
 
 def test_a_failed_member_warns_or_raises_and_touches_no_other():
     q = leaf([QB, [np.nan, 0, 0], QB, QB, QB])
-    with pytest.warns(sj.SolveWarning, match="NONFINITE"):
+    with pytest.warns(sj.SolveWarning, match="NONFINITE") as caught:
         sol = sj.torch.solve(EYE, q, L3)
+    assert caught[0].filename == __file__
     assert sol.success.tolist() == [True, False, True, True, True]
     assert "Member 1" in sol.explain()
     sol.x[:, 0].sum().backward()
@@ -179,6 +182,35 @@ def test_the_bounds_of_a_box_keep_their_digits_and_get_gradients():
     x.sum().backward()
     close(x.detach(), [0.1, 0.1 / 3, 0.3], 1e-15)
     close(upper.grad, [1, 0, 1], 1e-14)
+
+
+def test_a_box_holds_its_tensor_and_not_a_copy():
+    q, upper = -torch.tensor([1.0, -1, 1]).double(), torch.full((3,), 0.5).double()
+
+    def clipped(box):
+        return sj.torch.solve(EYE, q, box).x
+
+    box = sj.Box(0, upper)
+    upper /= 2
+    close(clipped(box), [0.25, 0, 0.25], 1e-15)
+    slopes = torch.func.jacfwd(lambda upper: clipped(sj.Box(0, upper)))(upper)
+    close(slopes, np.diag([1, 0, 1]), 1e-14)
+    close(sj.solve(sj.Affine(EYE, q), box).x, [0.25, 0, 0.25], 1e-6)
+    with pytest.raises(TypeError, match=r"requires a gradient.*sppa_jax\.torch"):
+        sj.solve(sj.Affine(EYE, q), sj.Box(0, upper.requires_grad_()))
+
+
+def test_arrays_alone_keep_their_precision():
+    close(sj.torch.solve(np.eye(3), QB, L3).x, XB, 1e-13)
+
+
+def test_a_new_tolerance_compiles_nothing(compiled):
+    for tol in 1e-3, 1e-9:
+        compiled()
+        assert sj.torch.solve(EYE, leaf(QB), L3, tol=tol).residual < tol
+    assert not compiled()
+    with pytest.raises(ValueError, match="positive"):
+        sj.torch.solve(EYE, leaf(QB), L3, tol=-1.0)
 
 
 def test_a_sparse_matrix_is_taken_from_pytorch_or_scipy():

@@ -124,5 +124,11 @@ def test_a_function_of_pytorch_is_refused():
     with pytest.raises(TypeError, match=r"jax\.numpy"):
         sj.torch.wrap(lambda x: torch.sin(x))(torch.zeros(2))
     weight = leaf([1.0, 2.0])
-    with pytest.raises(TypeError, match="as an argument"):
-        sj.torch.wrap(lambda x: x * weight)(torch.zeros(2))
+    for fn in lambda x: x * weight, lambda x: x * jnp.asarray(weight):
+        with torch.no_grad(), pytest.raises(TypeError, match="as an argument"):
+            sj.torch.wrap(fn)(torch.zeros(2))
+
+
+def test_equal_numbers_of_other_types_are_other_arguments():
+    times, x = sj.torch.wrap(lambda x, factor: x * factor), torch.tensor([3])
+    assert [times(x, factor).dtype for factor in (1, 1.0)] == [torch.int32, torch.float32]
