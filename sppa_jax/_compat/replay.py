@@ -47,7 +47,7 @@ class Replay:
         self._first, _ = dce_jaxpr(first, [True] * outputs + used[:kept], True)
         self._segments = Segments(_core().ClosedJaxpr(self._first, []))
         self.kept = sum(used[:kept])  # how many saved values follow the results
-        ends = *self._first.invars, *self._first.outvars
+        ends: tuple[Any, ...] = *self._first.invars, *self._first.outvars
         self.size = sum(atom.aval.size for atom in ends)  # the numbers that `first` takes and gives
 
     def run(self, jit: Callable[..., Any], *args: Any) -> Sequence[Array]:

@@ -32,7 +32,7 @@ def as_data(name: str, value: Any, on_host: bool = False) -> Any:
         return value
     if on_host and type(value) is np.ndarray and value.dtype.char in "fd":
         return value
-    if is_tensor(value) and value.requires_grad:
+    if getattr(value, "requires_grad", False):
         raise TypeError(
             f"`{name}` is a tensor that requires a gradient, but here it would be a constant. "
             "Pass it to sppa_jax.torch.solve or a function of sppa_jax.torch.wrap, or detach it."

@@ -76,7 +76,7 @@ class _Operation(torch.autograd.Function):
         ctx.save_for_forward(*tensors, *output[ctx.program.results :])
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *gradients: Any) -> tuple[Tensor | None, ...]:
         program, wanted = ctx.program, tuple(ctx.needs_input_grad[1:])
         pairs = zip(gradients, program.differentiable, strict=True)
         given = tuple(flag and gradient is not None for gradient, flag in pairs)
@@ -86,7 +86,7 @@ class _Operation(torch.autograd.Function):
         return None, *spread(_transformed(program.pullback(wanted, given), tensors), wanted)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+    def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor | None, ...]:
         program, given = ctx.program, tuple(tangent is not None for tangent in tangents[1:])
         tensors = *ctx.saved_tensors, *compress(tangents[1:], given)
         return tuple(

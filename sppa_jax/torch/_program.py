@@ -38,6 +38,8 @@ class Programs:
 class Program:
     """Its outputs are the arrays of the function's result, and then the saved solutions."""
 
+    rest: Static  # the result but for its arrays
+
     def __init__(self, fn: Callable[..., Any], tensors: Sequence[Tensor]) -> None:
         def flat(*arrays: Array) -> list[Array]:
             results, self.rest = Static.split(fn(*arrays))

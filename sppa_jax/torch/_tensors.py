@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.dlpack
+import jax.numpy as jnp
 import numpy as np
 import torch
 from jaxtyping import Array
@@ -73,7 +74,7 @@ def as_tensors(values: Sequence[Any]) -> list[Tensor]:
     def convert(value: Any) -> Tensor:
         if isinstance(value, Tensor):
             return value if value.device == device else value.to(device)
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             raise TypeError("PyTorch has no random keys. Pass the seed, and make the key inside.")
         with jax.enable_x64(double):
             dtype = jax.dtypes.canonicalize_dtype(value.dtype)

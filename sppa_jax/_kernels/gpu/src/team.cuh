@@ -1,6 +1,6 @@
 // A team of threads takes one member of a batch, with one thread for each of its N rows.
 //
-// _kernels/gpu/calls.py defines N, TEAM, STAGED, Real and each kernel's own constants before these
+// _kernels/gpu/launch.py defines N, TEAM, STAGED, Real and each kernel's own constants before these
 // sources. A team is a power of two of threads within a warp, or else a whole block. Every branch
 // around a barrier is taken by the whole block, so teams that share a warp never diverge: one that
 // has finished repeats its last step and keeps its result.
