@@ -95,7 +95,7 @@ def ours(shape, w, count):
     def member(data):
         return sj.conic.solve(None, *data, zero=shape.zero, nonneg=shape.nonneg, soc=shape.soc).x
 
-    for name, devices in [("one core", jax.devices()[:1]), ("every core", jax.devices())]:
+    for name, devices in [("one device", jax.devices()[:1]), ("each core a device", jax.devices())]:
         solve = functools.partial(sj.map_batch, member, devices=devices)
         run = jax.jit(differentiate(lambda *data, solve=solve: solve(data), w))
         yield name, count, lambda data, run=run: run(data)[1]
