@@ -194,8 +194,9 @@ def stage(
 
     def build(site: Site, levels: Levels, operands: list[Array]) -> list[Array]:
         if now is not None and not any(map(is_traced, operands)):
-            read = structure.unflatten(site.read)
-            pieces = Pieces(site, levels, outline(), operands[:members], read)
+            # Under `grad`, a Python number arrives as one.
+            values = [x if eqx.is_array(x) else jnp.asarray(x) for x in operands[:members]]
+            pieces = Pieces(site, levels, outline(), values, structure.unflatten(site.read))
             if pieces.size:
                 with jax.disable_jit(False):  # a stage within must get tracers, not values again
                     return jax.tree.leaves(now(pieces))

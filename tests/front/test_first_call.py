@@ -90,6 +90,17 @@ def test_a_changed_float_compiles_nothing(caplog):
         assert "Compiling" not in caplog.text
 
 
+def test_the_gradient_in_a_python_float_compiles_once(caplog):
+    def first_entry(scale):
+        return sj.solve(lambda x, scale: x + scale * QB, L3, args=(scale,)).x[0]
+
+    with compiling(caplog) as stages:
+        for scale in 0.5, 2.0:
+            stages()
+            close(jax.grad(first_entry)(scale), XB[0], 1e-12)
+        assert not stages()
+
+
 @with_kernels
 def test_the_driver_is_compiled_only_for_what_the_kernel_leaves(caplog):
     def solve(M, q):  # no other test has this budget, so none has compiled these programs
