@@ -1,5 +1,6 @@
 """What the tests share: an independent NumPy solver, and cheap compilation."""
 
+import contextlib
 import functools
 import re
 
@@ -65,6 +66,19 @@ def equations(jaxpr):
 def lowered(fn, *args, platform="cpu"):
     """The StableHLO text of a function."""
     return jax.jit(fn).trace(*args).lower(lowering_platforms=(platform,)).as_text()
+
+
+@contextlib.contextmanager
+def compiling(caplog, names=".*?"):
+    """Gives a function that lists the programs with these names compiled since its last call."""
+
+    def compiled():
+        found = re.findall(rf"Compiling jit\(({names})\)", caplog.text)
+        caplog.clear()
+        return found
+
+    with jax.log_compiles():
+        yield compiled
 
 
 def shapes(text):

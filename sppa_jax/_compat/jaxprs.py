@@ -97,6 +97,11 @@ def _parameters(eqn: Any, orders: int) -> tuple[Any, ...]:
     return tuple(parameters.items())
 
 
+def as_function(jaxpr: Any) -> Callable[..., list[Array]]:
+    """A jaxpr without constants, as a function of flat arrays."""
+    return _core().jaxpr_as_fun(_core().ClosedJaxpr(jaxpr, []))
+
+
 class Traced(eqx.Module):
     """`fn`, traced for arguments like these. `data` holds the arrays of `fn` and of its closure."""
 
@@ -122,8 +127,7 @@ class Traced(eqx.Module):
         return tree.unflatten(shapes)
 
     def __call__(self, *args: PyTree) -> Any:
-        core, jaxpr, (tree, _) = _core(), self.program.jaxpr, self.program.outputs
-        run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
+        run, (tree, _) = as_function(self.program.jaxpr), self.program.outputs
         return tree.unflatten(run(*self._inputs(), *jax.tree.leaves(args)))
 
     @property

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from .jaxprs import Traced, _core
+from .jaxprs import Traced, _core, as_function
 from .segments import Segments
 
 T = TypeVar("T")
@@ -55,14 +55,10 @@ class Replay:
         return self._segments(jit, *self._data, *args)
 
     def first(self, *args: Array) -> list[Array]:
-        return _evaluate(self._first, *self._data, *args)
+        return as_function(self._first)(*self._data, *args)
 
     def again(self, values: Sequence[Array], args: Sequence[Array]) -> list[Array]:
-        return _evaluate(self._again, *values, *self._data, *args)
-
-
-def _evaluate(jaxpr: Any, *args: Array) -> list[Array]:
-    return _core().jaxpr_as_fun(_core().ClosedJaxpr(jaxpr, []))(*args)
+        return as_function(self._again)(*values, *self._data, *args)
 
 
 def _dependent(jaxpr: Any, sources: Sequence[Any]) -> list[bool]:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from .jaxprs import _core
+from .jaxprs import _core, as_function
 
 
 class Segments:
@@ -34,7 +34,7 @@ class Segments:
     def __call__(self, jit: Callable[..., Any], *args: Array) -> Sequence[Array]:
         core, jaxpr = _core(), self._jaxpr
         if jit not in self._compiled:
-            plain = [core.jaxpr_as_fun(core.ClosedJaxpr(part, [])) for part, _ in self._parts]
+            plain = [as_function(part) for part, _ in self._parts]
             pairs = zip(plain, self._parts, strict=True)
             self._compiled[jit] = [run if cut else jit(run) for run, (_, cut) in pairs]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*self._consts, *args], strict=True))

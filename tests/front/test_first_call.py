@@ -1,8 +1,6 @@
 """What a first call has to compile, and when the kernels take part."""
 
-import contextlib
 import os
-import re
 import subprocess
 import sys
 
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from tools import JB, QB, XB, close, lowered
+from tools import JB, QB, XB, close, compiling, lowered
 
 import sppa_jax as sj
 from sppa_jax._cli import main
@@ -21,6 +19,7 @@ from sppa_jax._kernels.cpu import build
 pytestmark = pytest.mark.newest
 
 L3 = sj.Cone([3])
+STAGES = "_by_kernel|_first_attempt|_by_driver"
 with_kernels = pytest.mark.usefixtures("cpu_kernels")
 
 
@@ -65,24 +64,11 @@ def test_the_program_holds_F_at_most_seven_times():
     assert 0 < lowered(readme, floats(3)).count("chlo.sinh") <= 7
 
 
-@contextlib.contextmanager
-def compiling(caplog):
-    """Gives a function that lists the stages compiled since it was last called."""
-
-    def stages():
-        names = re.findall(r"Compiling jit\((_by_kernel|_first_attempt|_by_driver)\)", caplog.text)
-        caplog.clear()
-        return names
-
-    with jax.log_compiles():
-        yield stages
-
-
 def test_a_changed_float_compiles_nothing(caplog):
     def solve(slope):
         return sj.solve(lambda x: slope * x + QB, L3).x
 
-    with compiling(caplog) as stages:
+    with compiling(caplog, STAGES) as stages:
         solve(3.0)
         assert stages() == ["_first_attempt"]
         for slope in (1.0, 0.5):
@@ -94,7 +80,7 @@ def test_the_gradient_in_a_python_float_compiles_once(caplog):
     def first_entry(scale):
         return sj.solve(lambda x, scale: x + scale * QB, L3, args=(scale,)).x[0]
 
-    with compiling(caplog) as stages:
+    with compiling(caplog, STAGES) as stages:
         for scale in 0.5, 2.0:
             stages()
             close(jax.grad(first_entry)(scale), XB[0], 1e-12)
@@ -107,7 +93,7 @@ def test_the_driver_is_compiled_only_for_what_the_kernel_leaves(caplog):
         return sj.solve_batch(sj.Affine(M, q), L3, max_steps=77)
 
     M, q = np.stack([np.eye(3)] * 19), np.stack([QB] * 19)
-    with compiling(caplog) as stages:
+    with compiling(caplog, STAGES) as stages:
         close(jax.grad(lambda q: solve(M, q).x[:, 0].sum())(q), np.stack([JB[0]] * 19), 1e-12)
         assert stages() == ["_by_kernel"]
         M[[1, 18]] = 0
@@ -128,7 +114,7 @@ def test_outside_jit_one_program_serves_every_batch(caplog):
         return sj.solve(saturating, sj.Cone(free=1), start[None], args=(level,), max_steps=78)
 
     levels = np.linspace(-0.5, 0.5, 600)
-    with compiling(caplog) as stages:
+    with compiling(caplog, STAGES) as stages:
         for count in (600, 37, 599):
             found = jax.vmap(solve)(levels[:count], np.zeros(count))
             close(found.x[:, 0], np.arctanh(levels[:count]), 1e-14)

@@ -1,12 +1,10 @@
 """`sppa_jax.torch.solve`, and through it what the bridge promises of every entry."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from tools import JB, QB, XB, close, project
+from tools import JB, QB, XB, close, compiling, project
 
 import sppa_jax as sj
 
@@ -35,14 +33,7 @@ def x_of(q, M=EYE):
 
 @pytest.fixture
 def compiled(caplog):
-    """Gives the names of the programs compiled since it was last called."""
-
-    def names():
-        found = re.findall(r"Compiling jit\((.*?)\) with", caplog.text)
-        caplog.clear()
-        return found
-
-    with jax.log_compiles():
+    with compiling(caplog) as names:
         yield names
 
 
